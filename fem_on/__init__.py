@@ -1,0 +1,31 @@
+"""Keller-Segel and Optimal Navigation search on irregular domains."""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+# Loaded on first use, so that importing the package starts neither MPI nor DOLFINx.
+_HOMES = {
+    "Case": "case",
+    "load_case": "case",
+    "run": "simulation",
+    "LocalTerm": "model.terms",
+    "Result": "output",
+    "load_result": "output",
+    "FemOnError": "errors",
+    "InputError": "errors",
+    "SolveError": "errors",
+    "Interrupted": "errors",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'fem_on' has no attribute {name!r}")
+    return getattr(import_module(f"fem_on.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

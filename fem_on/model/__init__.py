@@ -1,0 +1,1 @@
+"""What is solved: the dimensionless problem and the terms of its free energy."""

@@ -1,0 +1,118 @@
+"""The dimensionless problem that a case resolves to."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from fem_on.arrays import Floats
+from fem_on.geometry import Domain
+
+
+@dataclass(frozen=True)
+class Field:
+    """A scalar function of dimensionless points, shaped (n, dim), and time.
+
+    Attributes:
+        features: The centre and width of each spot too narrow to be found by sampling.
+        spacing: The distance between data points, below which there is nothing to resolve.
+    """
+
+    evaluate: Callable[[Floats, float], Floats]
+    transient: bool = False
+    features: tuple[tuple[tuple[float, ...], float], ...] = ()
+    spacing: float = 0.0
+
+    def __call__(self, points: Floats, time: float = 0.0) -> Floats:
+        return self.evaluate(points, time)
+
+
+@dataclass(frozen=True)
+class Physics:
+    """The model's parameters.
+
+    Attributes:
+        porous: The exponent m of a term rho^m / (m - 1), if there is one.
+        signal_time: D / D2, the time the signal S2 takes to spread; 0 is the Poisson model.
+    """
+
+    pe1: float
+    tau: float = 0.0
+    pe2: float = 0.0
+    omega: float = 0.0
+    interaction: Literal["free-space", "neumann", "dirichlet"] = "free-space"
+    entropy: bool = True
+    porous: float | None = None
+    rho_max: float | None = None
+    signal_time: float = 0.0
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """When the run ends and what it saves: about `frames` frames, and one exactly at each of `times`."""
+
+    end: float
+    frames: int = 20
+    times: tuple[float, ...] = ()
+    checkpoint_seconds: float = 60.0
+
+
+@dataclass(frozen=True)
+class Numerics:
+    """How the problem is solved. What is left as None follows from `accuracy`."""
+
+    accuracy: float = 0.01
+    mesh_size: float | None = None
+    refine: bool = True
+    time_step: float | None = None
+    slices: int | None = None
+    tolerance: float | None = None
+    max_iterations: int | None = None
+    linear: Literal["auto", "direct", "iterative"] = "auto"
+    window: Literal["newton", "algorithm1"] = "newton"
+    relaxation: float | None = None
+    stopping: Literal["residual", "paper"] = "residual"
+    petsc: Mapping[str, str | int | float | bool] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Scales:
+    """The way back to the user's units: a user's value is the dimensionless one times its scale.
+
+    Attributes:
+        mass: The scale of the integral of the density.
+        place: Takes dimensionless points to the coordinates that results are written in.
+        extra: Gives further point data for results, such as longitude and latitude.
+        units: Labels by quantity (coordinates, length, time, density, stimulant); empty if dimensionless.
+    """
+
+    length: float = 1.0
+    time: float = 1.0
+    density: float = 1.0
+    mass: float = 1.0
+    stimulant: float = 1.0
+    place: Callable[[Floats], Floats] = lambda points: points
+    extra: Callable[[Floats], dict[str, Floats]] = lambda points: {}
+    units: Mapping[str, str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Everything a run needs, in the paper's dimensionless variables.
+
+    Attributes:
+        identity: JSON values by dotted case key that fix the model, files by their content.
+            A run resumes only where these are unchanged.
+        groups: The dimensionless groups, where they were derived from physical units.
+        notes: What was changed or assumed in reading the input, for the user to see.
+    """
+
+    domain: Domain
+    stimulant: Field
+    initial: Field
+    physics: Physics
+    schedule: Schedule
+    numerics: Numerics = field(default_factory=Numerics)
+    scales: Scales = field(default_factory=Scales)
+    identity: Mapping[str, Any] = field(default_factory=dict)
+    groups: Mapping[str, float] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()

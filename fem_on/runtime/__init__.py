@@ -1,0 +1,1 @@
+"""The process and its ranks: launching, compiling, signals and shared errors."""
