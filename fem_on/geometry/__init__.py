@@ -1,7 +1,23 @@
 """Domains and their meshes, in serial and free of DOLFINx."""
 
-from typing import Any as Domain
-
+from fem_on.geometry.domain import Domain
+from fem_on.geometry.locator import Locator
 from fem_on.geometry.mesh import Mesh
+from fem_on.geometry.projection import Projection
+from fem_on.geometry.refinement import refine
+from fem_on.geometry.shapes import shape
+from fem_on.geometry.sizing import limit_gradation
+from fem_on.geometry.summary import describe
+from fem_on.geometry.topology import boundary_facets
 
-__all__ = ["Domain", "Mesh"]
+__all__ = [
+    "Domain",
+    "Locator",
+    "Mesh",
+    "Projection",
+    "boundary_facets",
+    "describe",
+    "limit_gradation",
+    "refine",
+    "shape",
+]

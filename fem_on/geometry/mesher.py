@@ -1,0 +1,128 @@
+"""Fill polygons with triangles, by gmsh."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from threading import Lock
+from typing import Any
+
+import numpy as np
+
+from fem_on.arrays import Floats
+from fem_on.errors import InputError
+from fem_on.geometry.delaunay import make_delaunay
+from fem_on.geometry.mesh import Mesh
+from fem_on.geometry.topology import compact, cross
+
+# Everything that shapes the result is set, since a caller's own gmsh session may have changed it.
+_OPTIONS = {
+    "General.Terminal": 0,
+    "General.AbortOnError": 2,
+    "General.NumThreads": 1,
+    "Geometry.AutoCoherence": 0,
+    "Geometry.ScalingFactor": 1,
+    "Mesh.Algorithm": 6,
+    "Mesh.ElementOrder": 1,
+    "Mesh.MaxNumThreads1D": 1,
+    "Mesh.MaxNumThreads2D": 1,
+    "Mesh.MeshOnlyVisible": 0,
+    "Mesh.MeshSizeExtendFromBoundary": 0,
+    "Mesh.MeshSizeFactor": 1,
+    "Mesh.MeshSizeFromCurvature": 0,
+    "Mesh.MeshSizeFromPoints": 0,
+    "Mesh.MeshSizeMax": 1e22,
+    "Mesh.MeshSizeMin": 0,
+    "Mesh.MinimumLineNodes": 2,
+    "Mesh.RandomFactor": 1e-9,
+    "Mesh.RandomSeed": 1,
+    "Mesh.RecombineAll": 0,
+    "Mesh.Smoothing": 3,
+    "Mesh.SubdivisionAlgorithm": 0,
+}
+_LOCK = Lock()  # gmsh has one global state
+
+
+def fill(parts: Sequence[Sequence[Floats]], background: Mesh, sizes: Floats) -> Mesh:
+    """Mesh polygons, each a list of open rings with the outer one first, adding no boundary vertices.
+
+    Only where a boundary edge would face an obtuse angle is it split.
+    """
+    # gmsh's tolerances suit a model of unit size at the origin.
+    shells = np.vstack([rings[0] for rings in parts])
+    origin, scale = (shells.min(axis=0) + shells.max(axis=0)) / 2, np.ptp(shells, axis=0).max()
+    with _session() as gmsh:
+        try:
+            for rings in parts:
+                gmsh.model.geo.addPlaneSurface([_loop(gmsh, (ring - origin) / scale) for ring in rings])
+            gmsh.model.geo.synchronize()
+            with _size_field(gmsh, Mesh((background.points - origin) / scale, background.cells), sizes / scale):
+                gmsh.model.mesh.generate(2)
+        except Exception as error:  # gmsh raises nothing more specific
+            raise InputError(f"gmsh could not mesh the outline ({error}). Simplify the outline.") from None
+        tags, coordinates, _ = gmsh.model.mesh.getNodes(returnParametricCoord=False)
+        triangles = gmsh.model.mesh.getElementsByType(2)[1]
+    points = np.zeros((int(tags.max()) + 1, 2))
+    points[tags] = coordinates.reshape(-1, 3)[:, :2] * scale + origin
+    used, cells = compact(triangles.astype(np.int64).reshape(-1, 3))
+    mesh = Mesh(points[used], cells)
+    area = sum(abs(ring_area(rings[0])) - sum(abs(ring_area(ring)) for ring in rings[1:]) for rings in parts)
+    if not abs(mesh.volumes.sum() / area - 1) < 1e-9 or not mesh.volumes.min() > 0:
+        raise InputError("gmsh could not fill the outline, which may nearly touch itself. Simplify it.")
+    return make_delaunay(mesh)
+
+
+def ring_area(ring: Floats) -> float:
+    """The area inside an open ring, positive if it runs anticlockwise."""
+    return float(cross(ring[:-1] - ring[0], ring[1:] - ring[0]).sum() / 2)
+
+
+def _loop(gmsh: Any, ring: Floats) -> int:
+    geo = gmsh.model.geo
+    corners = [geo.addPoint(x, y, 0) for x, y in ring.tolist()]
+    lines = [geo.addLine(a, b) for a, b in zip(corners, corners[1:] + corners[:1], strict=True)]
+    for line in lines:
+        geo.mesh.setTransfiniteCurve(line, 2)
+    return geo.addCurveLoop(lines)
+
+
+@contextmanager
+def _size_field(gmsh: Any, background: Mesh, sizes: Floats) -> Iterator[None]:
+    if sizes.min() == sizes.max():
+        gmsh.option.setNumber("Mesh.MeshSizeMax", sizes[0])
+        yield
+        return
+    corners = background.points[background.cells]
+    rows = np.hstack([corners[..., 0], corners[..., 1], np.zeros((len(corners), 3)), sizes[background.cells]])
+    view = gmsh.view.add("sizes")
+    try:
+        gmsh.view.addListData(view, "ST", len(rows), rows.ravel())
+        field = gmsh.model.mesh.field
+        tag = field.add("PostView")
+        field.setNumber(tag, "ViewTag", view)
+        field.setNumber(tag, "UseClosest", 1)  # for points just outside the background
+        field.setAsBackgroundMesh(tag)
+        yield
+    finally:
+        gmsh.view.remove(view)
+
+
+@contextmanager
+def _session() -> Iterator[Any]:
+    """gmsh with an empty model, leaving a caller's own session as it was."""
+    try:
+        import gmsh
+    except OSError as error:
+        raise InputError(f"gmsh cannot start ({error}). Install that system library.") from None
+
+    with _LOCK, ExitStack() as undo:
+        if gmsh.isInitialized():
+            for name in _OPTIONS:
+                undo.callback(gmsh.option.setNumber, name, gmsh.option.getNumber(name))
+            undo.callback(gmsh.model.setCurrent, gmsh.model.getCurrent())
+        else:
+            gmsh.initialize([], readConfigFiles=False, interruptible=False)
+            undo.callback(gmsh.finalize)
+        for name, value in _OPTIONS.items():
+            gmsh.option.setNumber(name, value)
+        gmsh.model.add("fem_on")
+        undo.callback(gmsh.model.remove)
+        yield gmsh

@@ -1,0 +1,138 @@
+"""Refine a mesh where its edges are longer than the sizes wanted."""
+
+from collections.abc import Callable
+from itertools import count
+
+import numpy as np
+
+from fem_on.arrays import Flags, Floats, Integers
+from fem_on.geometry.delaunay import flip, make_delaunay, split_sides
+from fem_on.geometry.locator import Locator
+from fem_on.geometry.mesh import Mesh
+from fem_on.geometry.sizing import check_sizes
+from fem_on.geometry.topology import (
+    anticlockwise,
+    boundary_facets,
+    lengths,
+    pair_keys,
+    side_ends,
+    signed_areas,
+)
+
+# Halving the edges longer than this many sizes leaves the typical edge one size long.
+_STRETCH = 1.45
+
+
+def refine(mesh: Mesh, sizes: Floats, *, passes: int | None = None) -> tuple[Mesh, Floats]:
+    """Halve long edges until the typical edge has the size wanted, or for `passes` rounds.
+
+    Vertices keep their numbers and places; new ones come after.
+
+    Returns:
+        The mesh, which is the one given if no edge was too long, and the sizes at all of its vertices.
+    """
+    if passes is None:
+        sizes = check_sizes(mesh, sizes)
+    sizes = np.broadcast_to(np.asarray(sizes, dtype=float), len(mesh.points))
+    for _ in count() if passes is None else range(passes):
+        mesh, parents = _halve(mesh, sizes)
+        if not len(parents):
+            break
+        sizes = np.concatenate([sizes, sizes[parents].mean(axis=1)])
+    return mesh, np.array(sizes)
+
+
+def adapt(mesh: Mesh, background: Mesh, sizes: Floats) -> Mesh:
+    """Refine to a size field given on another mesh, smoothing the new vertices, and make it Delaunay."""
+    locator = Locator(background)
+    fixed = len(mesh.points)
+
+    def wanted(mesh: Mesh) -> Floats:
+        return locator.interpolate(sizes, mesh.points)
+
+    def with_hidden_spots(mesh: Mesh) -> Floats:
+        # A spot of small sizes may lie inside a cell, unseen by its corners.
+        cells, _ = Locator(mesh).locate(background.points)
+        result = wanted(mesh)
+        np.minimum.at(result, mesh.cells[cells[cells >= 0]], 3 * sizes[cells >= 0, None])
+        return result
+
+    measure: Callable[[Mesh], Floats] = wanted
+    while True:
+        mesh, parents = _halve(mesh, measure(mesh))
+        if len(parents):
+            mesh, measure = smooth(mesh, fixed), wanted
+        elif measure is wanted:
+            measure = with_hidden_spots
+        else:
+            return make_delaunay(mesh)
+
+
+def smooth(mesh: Mesh, fixed: int, sweeps: int = 3) -> Mesh:
+    """Move inner vertices, from number `fixed` on, towards the middle of their neighbours."""
+    if mesh.dim == 1:
+        return mesh
+    points, cells = mesh.points, mesh.cells
+    free = np.arange(len(points)) >= fixed
+    free[boundary_facets(mesh)] = False
+    start, end = side_ends(cells)
+    valence = np.bincount(start)[:, None]
+    floor = np.minimum(_roundness(points, cells), 0.7)
+    for _ in range(sweeps):
+        middle = np.column_stack([np.bincount(start, axis[end]) for axis in points.T]) / valence
+        moved = np.where(free[:, None], points + 0.8 * (middle - points), points)
+        while (spoilt := _roundness(moved, cells) < floor).any():
+            moved[cells[spoilt]] = points[cells[spoilt]]
+        points = moved
+    return Mesh(points, flip(points, cells))
+
+
+def _roundness(points: Floats, cells: Integers) -> Floats:
+    """1 for an equilateral triangle, 0 for a flat one, and negative for one turned over."""
+    squares = lengths(points, *side_ends(cells)) ** 2
+    return 4 * np.sqrt(3) * signed_areas(points, cells) / (squares[0::3] + squares[1::3] + squares[2::3])
+
+
+def _halve(mesh: Mesh, sizes: Floats) -> tuple[Mesh, Integers]:
+    """One round of splitting: the new mesh, and the two vertices that each new one lies between."""
+    points = mesh.points
+    if mesh.dim == 1:
+        long = mesh.volumes > _STRETCH * sizes[mesh.cells].mean(axis=1)
+        parents = mesh.cells[long]
+        if not len(parents):
+            return mesh, parents
+        middles = len(points) + np.arange(len(parents))
+        cells = np.vstack([mesh.cells, np.column_stack([middles, parents[:, 1]])])
+        cells[np.flatnonzero(long), 1] = middles
+        return Mesh(np.vstack([points, points[parents].mean(axis=1)]), cells), parents
+
+    cells = anticlockwise(points, mesh.cells)
+    longest = lengths(points, *side_ends(cells)).reshape(-1, 3).argmax(axis=1)
+    cells = np.take_along_axis(cells, (longest[:, None] + np.arange(3)) % 3, axis=1)
+    start, end = side_ends(cells)
+    long = lengths(points, start, end) > _STRETCH * (sizes[start] + sizes[end]) / 2
+    if not long.any():
+        return mesh, np.empty((0, 2), dtype=np.int64)
+    keys, edge = np.unique(pair_keys(start, end), return_inverse=True)
+    marked = np.zeros(len(keys), dtype=bool)
+    marked[edge[long]] = True
+    edge = edge.reshape(-1, 3)
+    _mark_longest(marked, edge)
+    parents = np.column_stack([keys[marked] >> 32, keys[marked] & 0xFFFFFFFF])
+    middles = np.where(marked, len(points) + np.cumsum(marked) - 1, -1)[edge]
+    points = np.vstack([points, points[parents].mean(axis=1)])
+
+    # After the first cut, side 2 stays with its cell, and side 1 is side 1 of the cell's second half.
+    cut = np.flatnonzero(middles[:, 0] >= 0)
+    sides = np.concatenate([3 * cut + 2, 3 * (len(cells) + np.arange(len(cut))) + 1])
+    vertices = np.concatenate([middles[cut, 2], middles[cut, 1]])
+    cells = split_sides(cells, 3 * cut, middles[cut, 0])
+    cells = split_sides(cells, sides[vertices >= 0], vertices[vertices >= 0])
+    return Mesh(points, flip(points, cells)), parents
+
+
+def _mark_longest(marked: Flags, edge: Integers) -> None:
+    """A cell that is cut at all is cut across its longest side, the first, which keeps its angles open."""
+    first, second, third = edge.T.copy()
+    while (missing := (marked[second] | marked[third]) & ~marked[first]).any():
+        marked[first[missing]] = True
