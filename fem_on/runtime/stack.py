@@ -1,12 +1,26 @@
 """MPI, PETSc and DOLFINx, imported in the order they need. Import them from here."""
 
-from contextlib import suppress
+from importlib.util import find_spec
 
-with suppress(ModuleNotFoundError):
+from fem_on.errors import FemOnError
+from fem_on.runtime import failure, launch
+
+launch.before_mpi()
+
+if find_spec("dolfinx") is None:
+    raise FemOnError(
+        "DOLFINx is not installed. pip provides it on Linux x86_64 only; "
+        "elsewhere, install fenics-dolfinx from conda-forge (see docs/install.md)."
+    )
+if find_spec("dolfinx_solver"):
     import dolfinx_solver  # noqa: F401  # the wheel's bootstrap; conda-forge has none
 
-from mpi4py import MPI  # isort: skip
-import dolfinx  # isort: skip
-from petsc4py import PETSc  # isort: skip
+from mpi4py import MPI  # noqa: E402  # isort: skip
+
+launch.after_mpi(MPI.COMM_WORLD.size)
+failure.guard(MPI.COMM_WORLD)
+
+import dolfinx  # noqa: E402  # isort: skip
+from petsc4py import PETSc  # noqa: E402  # isort: skip
 
 __all__ = ["MPI", "PETSc", "dolfinx"]

@@ -1,0 +1,93 @@
+"""What must be settled before MPI starts: the launcher and the threads. Imports nothing heavy."""
+
+import os
+import sys
+from importlib.util import find_spec
+from pathlib import Path
+
+from fem_on.errors import InputError
+
+_THREADS = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "BLIS_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+)
+# The variables in which each family of launchers gives the number of copies and this copy's place.
+_LAUNCHERS = (
+    ("PMI_SIZE", "PMI_RANK"),
+    ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
+    ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
+)
+
+
+def _number(name: str, default: int) -> int:
+    text = os.environ.get(name, "")
+    return int(text) if text.isdecimal() else default
+
+
+def launched() -> tuple[int, int]:
+    """This process's rank and the number of ranks, as the launcher tells them."""
+    for size, rank in _LAUNCHERS:
+        if size in os.environ:
+            return _number(rank, 0), _number(size, 1)
+    return 0, 1
+
+
+def speaks() -> bool:
+    """Whether this process is the one that writes to the terminal."""
+    return launched()[0] == 0
+
+
+def limit_threads() -> None:
+    """Use one thread a rank unless the user chose otherwise: the blocks are too small to gain from more."""
+    if any(os.environ.get(name) for name in _THREADS):
+        return
+    os.environ.update(dict.fromkeys(_THREADS, "1"))
+    if "numpy" in sys.modules:  # its BLAS has read the environment already
+        from threadpoolctl import threadpool_limits
+
+        threadpool_limits(1)
+
+
+def before_mpi() -> None:
+    """Refuse a launcher that would abort MPI's start, and set the defaults it reads."""
+    limit_threads()
+    if "mpi4py.MPI" in sys.modules:
+        return
+    # Only the wheel is tied to MPICH; a conda or source build may well use Open MPI.
+    if "OMPI_COMM_WORLD_SIZE" in os.environ and "PMI_SIZE" not in os.environ and find_spec("dolfinx_solver"):
+        _refuse("This was started by Open MPI's mpiexec, but DOLFINx here is built on MPICH.")
+    if _number("MPI_LOCALNRANKS", 1) > _cores():
+        # A waiting rank otherwise spins, and starves the one it waits for.
+        os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
+
+
+def after_mpi(size: int) -> None:
+    """Refuse to go on as one of several copies that each think they are alone."""
+    copies = launched()[1]
+    if size == 1 and copies > 1:
+        variable = next(name for name, _ in _LAUNCHERS if name in os.environ)
+        _refuse(
+            f"The launcher started {copies} separate copies, as it does not belong to this MPI library "
+            f"(if that is meant, unset {variable})."
+        )
+
+
+def _cores() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    try:  # a container may grant fewer cores than it shows
+        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
+        return min(cores, max(1, int(quota) // int(period)))
+    except (OSError, ValueError):
+        return cores
+
+
+def _refuse(cause: str) -> None:
+    if not speaks():
+        # Quietly and with success, or the launcher would kill the first rank before it has spoken.
+        raise SystemExit(0)
+    ours = Path(sys.prefix, "bin", "mpiexec")
+    launcher = f"{ours} -n {launched()[1]}" if ours.exists() else "the mpiexec that mpi4py was built with"
+    raise InputError(f"{cause} Start it with {launcher}")

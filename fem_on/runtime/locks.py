@@ -1,0 +1,27 @@
+"""Locks held by the operating system, so that they end with the process however it dies."""
+
+import errno
+import fcntl
+import logging
+from typing import IO
+
+_UNSUPPORTED = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
+_warned = False
+
+
+def acquire(file: IO[bytes], *, wait: bool) -> bool:
+    """Lock an open file until it is closed. False if another holds it and `wait` is not set."""
+    global _warned
+    try:
+        fcntl.flock(file, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
+    except BlockingIOError:
+        return False
+    except OSError as error:
+        if error.errno not in _UNSUPPORTED:
+            raise
+        if not _warned:  # some cluster file systems are mounted without locks
+            logging.getLogger("fem_on").warning(
+                "%s cannot be locked on this file system, so keep other jobs out of its folder.", file.name
+            )
+        _warned = True
+    return True

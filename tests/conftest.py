@@ -1,0 +1,60 @@
+import gc
+import os
+import sys
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+# Before NumPy and MPI load: tests share their cores with the processes that they start.
+os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MPIR_CVAR_CH4_PROGRESS_THROTTLE="1")
+
+settings.register_profile(
+    "fem_on", derandomize=True, deadline=None, database=None, suppress_health_check=[HealthCheck.too_slow]
+)
+settings.load_profile("fem_on")
+
+
+def _world():
+    """The world communicator, if this session is one rank of several."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    return mpi.COMM_WORLD if mpi and mpi.COMM_WORLD.size > 1 else None
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "parallel: also run by `make test` under `mpiexec -n 2`")
+    if "PMI_SIZE" in os.environ or "OMPI_COMM_WORLD_SIZE" in os.environ:
+        import fem_on.runtime.stack  # noqa: F401
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item, call):
+    """End all ranks when a test fails on one, as the others may be waiting for it."""
+    report = yield
+    if report.failed and (world := _world()):
+        item.config.pluginmanager.getplugin("capturemanager").suspend_global_capture()
+        from fem_on.runtime import failure
+
+        text = f"\nFAILED on rank {world.rank}: {item.nodeid}\n{report.longreprtext}"
+        failure.end(AssertionError(), lambda: print(text, file=sys.stderr, flush=True))
+    return report
+
+
+@pytest.fixture(autouse=True)
+def _ranks_in_step():
+    yield
+    if world := _world():
+        gc.collect()  # destructors can be collective
+        world.barrier()
+
+
+@pytest.fixture
+def comm():
+    from fem_on.runtime.stack import MPI
+
+    return MPI.COMM_WORLD
+
+
+@pytest.fixture
+def shared_path(comm, tmp_path):
+    """A temporary folder that is the same on every rank."""
+    return comm.bcast(tmp_path)
