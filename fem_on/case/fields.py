@@ -1,0 +1,168 @@
+"""The stimulant and the initial density: sums of patches, a formula, data and a Python function."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from fem_on.arrays import Floats
+from fem_on.case import identity
+from fem_on.case.formula import Formula, parse
+from fem_on.case.gather import Gathered
+from fem_on.case.patches import build_patch
+from fem_on.case.placement import Placement
+from fem_on.case.sampling import Features
+from fem_on.case.setting import Setting
+from fem_on.case.wording import place, shown
+from fem_on.errors import InputError
+from fem_on.model.problem import Field
+
+type Part = Callable[[Floats, float], Floats]
+
+# Small blocks stay in the cache, and bound the memory of a deeply nested formula.
+_BLOCK = 16_384
+_ROUND_OFF = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class Sum:
+    """Parts by case key, each a function of dimensionless points and the user's time.
+
+    Attributes:
+        time: The dimensionless unit of time, in the user's unit.
+        scale: The dimensionless unit of the field, in the user's unit.
+        typical: The size of the field, against which round-off is judged.
+    """
+
+    name: str
+    parts: Mapping[str, Part]
+    placement: Placement
+    time: float
+    scale: float = 1.0
+    typical: float = 0.0
+
+    def __call__(self, points: Floats, time: float) -> Floats:
+        points = np.asarray(points, float)
+        total = np.zeros(len(points))
+        if not len(points):
+            return total
+        for key, part in self.parts.items():
+            with np.errstate(all="ignore"):
+                total += part(points, time * self.time)
+            if not np.isfinite(total).all():
+                bad = np.argmin(np.isfinite(total))
+                when = f" and t = {time * self.time:g}" if time else ""
+                raise InputError(
+                    f"{key} gives {'NaN' if np.isnan(total[bad]) else 'infinity'} at "
+                    f"{self._place(points, bad)}{when}. It must be finite on the whole domain, walls included."
+                )
+        if self.name == "initial" and total.min() < 0:
+            if total.min() < -_ROUND_OFF * max(total.max(), self.typical):
+                sources = " + ".join(self.parts) if len(self.parts) < 4 else "[initial]"
+                raise InputError(
+                    f"{sources} is {total.min():.3g} at {self._place(points, total.argmin())}, "
+                    "but a density cannot be negative."
+                )
+            total = np.maximum(total, 0)
+        return total / self.scale
+
+    def _place(self, points: Floats, index: Any) -> str:
+        return place(self.placement.to_case(points[index]))
+
+
+@dataclass(frozen=True, eq=False)
+class _Written:
+    formula: Formula
+    placement: Placement
+
+    def __call__(self, points: Floats, time: float) -> Floats:
+        values = np.empty(len(points))
+        for start in range(0, len(points), _BLOCK):
+            columns = np.ascontiguousarray(self.placement.to_case(points[start : start + _BLOCK]).T)
+            values[start : start + _BLOCK] = self.formula(t=time, **dict(zip("xy", columns, strict=False)))
+        return values
+
+
+@dataclass(frozen=True, eq=False)
+class _Called:
+    key: str
+    function: Callable[..., Any]
+    timed: bool
+    placement: Placement
+
+    def __call__(self, points: Floats, time: float) -> Floats:
+        x = np.zeros((3, len(points)))
+        x[: points.shape[1]] = self.placement.to_case(points).T
+        try:
+            values = np.squeeze(self.function(x, time) if self.timed else self.function(x))
+        except Exception as error:
+            raise InputError(
+                f"{self.key} raised {type(error).__name__}: {shown(error)}. It is called with x shaped (3, n)."
+            ) from error
+        if values.dtype.kind not in "biuf" or values.shape not in ((), (len(points),)):
+            raise InputError(
+                f"{self.key} must return n real numbers for x shaped (3, n); "
+                f"for n = {len(points)} it gave {values.dtype} values shaped {values.shape}."
+            )
+        return np.broadcast_to(values.astype(float), len(points))
+
+
+def _takes_time(function: Callable[..., Any]) -> bool:
+    try:
+        parameters = list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):
+        return False
+    if len(parameters) < 2 or parameters[1].kind > inspect.Parameter.POSITIONAL_OR_KEYWORD:
+        return False
+    return parameters[1].default is inspect.Parameter.empty or parameters[1].name in ("t", "time")
+
+
+def build_field(name: str, table: Mapping[str, Any], setting: Setting, prints: dict[str, Any]) -> Field:
+    """The field in the user's units, adding to `prints` the fingerprints of its data and functions."""
+    units, placement = setting.units, setting.placement
+    unit = units and (units.stimulant if name == "stimulant" else units.length**-setting.domain.dim)
+    parts: dict[str, Part] = {}
+    features: Features = ()
+    transient, spacings = False, []
+    for index, entry in enumerate(table.get("patches", ())):
+        patch = build_patch(entry, f"{name}.patches.{index}", setting, unit)
+        parts[patch.key] = patch
+        features += patch.features(setting.end)
+        transient |= patch.transient
+        spacings.append(0.0)
+    if "formula" in table:
+        formula = parse(table["formula"], key := f"{name}.formula")
+        parts[key] = _Written(formula, placement)
+        transient |= formula.uses("t")
+        spacings += [0.0] if formula.uses("x") or formula.uses("y") else []
+    if "function" in table:
+        function, key = table["function"], f"{name}.function"
+        if isinstance(function, Gathered):
+            parts[key] = function.placed(key, setting)
+            spacings.append(function.spacing / placement.length)
+        else:
+            parts[key] = _Called(key, function, _takes_time(function), placement)
+            transient |= name == "stimulant" and _takes_time(function)
+            spacings.append(0.0)
+        prints[key] = identity.of_function(parts[key], setting, transient)
+    if "data" in table:
+        from fem_on.case.data import read_data
+
+        data = read_data(table["data"], key := f"{name}.data", setting, unit)
+        parts[key], prints[key] = data, data.fingerprint
+        features += data.features
+        spacings.append(data.source.spacing)
+    total = Sum(name, parts, placement, setting.time)
+    # A first look, so that most faults show before anything is meshed.
+    typical = float(np.abs(total(setting.probes, 0.0)).max())
+    if name == "initial" and not typical and not spacings:
+        raise InputError("The initial density is zero everywhere, so there is nobody to search.")
+    return Field(replace(total, typical=typical), transient, features, min(spacings, default=0.0))
+
+
+def divided(field: Field, scale: float) -> Field:
+    """A field from `build_field`, in a unit `scale` times as large."""
+    assert isinstance(field.evaluate, Sum)
+    return replace(field, evaluate=replace(field.evaluate, scale=scale))

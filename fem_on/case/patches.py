@@ -1,0 +1,111 @@
+"""Gaussian patches of unit integral, which may move and fade."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fem_on.arrays import Floats
+from fem_on.case.formula import Formula, parse
+from fem_on.case.placement import Placement
+from fem_on.case.sampling import Features
+from fem_on.case.setting import Setting
+from fem_on.case.values import is_quantity
+from fem_on.case.wording import place
+from fem_on.errors import InputError
+
+_TRACK_SAMPLES = 2001
+_MOST_STOPS = 200
+
+
+@dataclass(frozen=True, eq=False)
+class Patch:
+    """One patch, as a function of dimensionless points and the user's time.
+
+    Attributes:
+        on_map: Whether the centre is in the coordinates of the domain file, not those of the case.
+        sigma: The dimensionless width.
+        height: The peak value for unit weight.
+    """
+
+    key: str
+    centre: tuple[Formula, ...]
+    on_map: bool
+    weight: Formula
+    sigma: float
+    height: float
+    placement: Placement
+
+    @property
+    def transient(self) -> bool:
+        return any(formula.uses("t") for formula in (*self.centre, self.weight))
+
+    def track(self, times: Floats) -> Floats:
+        """The dimensionless centre at each time."""
+        written = np.column_stack([np.broadcast_to(formula(t=times), times.shape) for formula in self.centre])
+        centres = written
+        if np.isfinite(written).all():
+            centres = self.placement.from_file(written) if self.on_map else self.placement.from_case(written)
+        if (bad := np.flatnonzero(~np.isfinite(centres).all(axis=1))).size:
+            hint = " Longitude comes first." if self.on_map and self.placement.is_geographic(None) else ""
+            raise InputError(
+                f"{self.key} is centred on {place(written[bad[0]])} at t = {times[bad[0]]:g}, "
+                f"which is not a place.{hint}"
+            )
+        return centres
+
+    def __call__(self, points: Floats, time: float) -> Floats:
+        with np.errstate(all="ignore"):
+            offsets = (points - self.track(np.array([time]))) / self.sigma
+            return self.weight(t=time) * self.height * np.exp(-0.5 * np.einsum("ij,ij->i", offsets, offsets))
+
+    def features(self, end: float) -> Features:
+        """The centre, and for a moving patch places along its track about a width apart."""
+        moving = any(formula.uses("t") for formula in self.centre)
+        track = self.track(np.linspace(0, end, _TRACK_SAMPLES if moving else 1))
+        travelled = np.cumsum([0, *np.linalg.norm(np.diff(track, axis=0), axis=1)])
+        stride = max(self.sigma, travelled[-1] / _MOST_STOPS)
+        stops = sorted({*np.unique(travelled // stride, return_index=True)[1], len(track) - 1})
+        return tuple((tuple(track[stop].tolist()), self.sigma) for stop in stops)
+
+
+def build_patch(table: Mapping[str, Any], key: str, setting: Setting, unit: Any) -> Patch:
+    """The patch in `table`, for a field whose values are in `unit` if the case has units."""
+    units, dim = setting.units, setting.domain.dim
+
+    def formula(value: str | float, key: str, unit: Any) -> Formula:
+        if is_quantity(value) and units:
+            value = units.convert(value, key, unit)
+        return parse(value, key, ("t",)) if isinstance(value, str) else Formula((float(value),))
+
+    name = "location" if "location" in table else "centre"
+    centre = tuple(formula(value, f"{key}.{name}", units and units.coordinates) for value in table[name])
+    weight = formula(table["weight"], f"{key}.weight", units and unit * units.length**dim)
+    sigma = setting.distance(table["sigma"], f"{key}.sigma")
+    if not 1e-9 < sigma / setting.domain.area ** (1 / dim) < 1e50:
+        raise InputError(
+            f"{key}.sigma = {table['sigma']} is out of all proportion to the domain. Check its unit, "
+            "or set domain.rescale = true."
+        )
+    height = (np.sqrt(2 * np.pi) * sigma * (setting.length if units else 1.0)) ** -dim
+    patch = Patch(key, centre, name == "location", weight, sigma, float(height), setting.placement)
+    _note_misplacement(patch, setting)
+    return patch
+
+
+def _note_misplacement(patch: Patch, setting: Setting) -> None:
+    placement, domain = setting.placement, setting.domain
+    written = np.array([[formula(t=0.0) for formula in patch.centre]], float)
+    outside = not domain.contains(patch.track(np.zeros(1)))[0]
+    geographic = placement.is_geographic(None)
+    fits_file = False
+    if not patch.on_map and (outside or (geographic and not placement.rescaled)):
+        low, high = np.sort(placement.to_file(np.reshape(domain.bounds, (2, domain.dim))), axis=0)
+        fits_file = (geographic or placement.rescaled) and bool(((low <= written) & (written <= high)).all())
+    hint = " For the coordinates of the domain file, write location instead of centre." if fits_file else ""
+    if outside:
+        verb = "starts" if patch.transient else "is centred"
+        setting.notes.append(f"{patch.key} {verb} outside the domain, at {place(written[0])}.{hint}")
+    elif fits_file:
+        setting.notes.append(f"{patch.key}.centre is read as projected metres, not degrees.{hint}")

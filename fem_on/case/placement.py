@@ -1,0 +1,120 @@
+"""The coordinate systems of a case, and the ways between them and dimensionless points."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from fem_on.arrays import Floats
+from fem_on.case.wording import shown
+from fem_on.errors import InputError
+
+LON_LAT = "EPSG:4326"
+
+
+@dataclass(frozen=True, eq=False)
+class Placement:
+    """Where the dimensionless domain lies.
+
+    The *file* coordinates are those of the domain file. The *projected* ones are those of the domain as
+    read: metres if the file has a reference system, and otherwise the same. Formulas and patch centres
+    are in the *case* coordinates, which are the projected ones unless the case asks to rescale.
+
+    Attributes:
+        origin: The projected coordinates of the dimensionless origin.
+        length: The dimensionless unit of length, in projected coordinates.
+    """
+
+    origin: Floats
+    length: float
+    projection: Any
+    rescaled: bool
+
+    @property
+    def case_length(self) -> float:
+        return 1.0 if self.rescaled else self.length
+
+    @property
+    def file_unit(self) -> str:
+        """The unit of the file coordinates, for a file with a reference system."""
+        name = _crs(self.projection.crs).axis_info[0].unit_name
+        return "m" if name == "metre" else name
+
+    def to_scaled(self, points: Floats) -> Floats:
+        return points
+
+    def to_projected(self, points: Floats) -> Floats:
+        return self.origin + self.length * points
+
+    def from_projected(self, points: Floats) -> Floats:
+        return (points - self.origin) / self.length
+
+    def to_case(self, points: Floats) -> Floats:
+        return points if self.rescaled else self.to_projected(points)
+
+    def from_case(self, points: Floats) -> Floats:
+        return points if self.rescaled else self.from_projected(points)
+
+    def to_file(self, points: Floats) -> Floats:
+        points = self.to_projected(points)
+        return points if self.projection is None else self.projection.to_file(points)
+
+    def from_file(self, points: Floats) -> Floats:
+        return self.from_projected(points if self.projection is None else self.projection.to_metres(points))
+
+    def to_crs(self, points: Floats, crs: str | None) -> Floats:
+        """Coordinates in a reference system; where either has none, those of the domain file."""
+        if crs is None or self.projection is None:
+            return self.to_file(points)
+        transformer = _transformer(self.projection.crs_metres, crs)
+        return np.column_stack(transformer.transform(*_columns(self.to_projected(points))))
+
+    def from_crs(self, points: Floats, crs: str | None) -> Floats:
+        if crs is None or self.projection is None:
+            return self.from_file(points)
+        transformer = _transformer(crs, self.projection.crs_metres)
+        return self.from_projected(np.column_stack(transformer.transform(*_columns(points))))
+
+    def lon_lat(self, points: Floats) -> dict[str, Floats]:
+        """Longitude and latitude as point data, where they are known."""
+        if self.projection is None:
+            return {}
+        degrees = self.to_file(points) if self.projection.geographic else self.to_crs(points, LON_LAT)
+        return {"longitude": degrees[:, 0], "latitude": degrees[:, 1]}
+
+    def is_geographic(self, crs: str | None) -> bool:
+        """Whether `to_crs` gives longitude and latitude."""
+        if self.projection is None:
+            return False
+        return self.projection.geographic if crs is None else _crs(crs).is_geographic
+
+
+def _columns(points: Floats) -> list[Any]:
+    # pyproj would turn arrays of one element into scalars, which NumPy deprecates.
+    return points.T.tolist() if len(points) == 1 else list(points.T)
+
+
+def _crs(name: Any) -> Any:
+    import pyproj
+
+    try:
+        return pyproj.CRS.from_user_input(name)
+    except pyproj.exceptions.CRSError:
+        raise InputError(
+            f'{shown(name)} is not a known reference system. Give a crs such as "EPSG:32636".'
+        ) from None
+
+
+@lru_cache(maxsize=16)
+def _transformer(source: Any, target: Any) -> Any:
+    import pyproj
+
+    # PROJ could otherwise download datum grids.
+    pyproj.network.set_network_enabled(False)
+    try:
+        return pyproj.Transformer.from_crs(_crs(source), _crs(target), always_xy=True)
+    except pyproj.exceptions.ProjError:
+        raise InputError(
+            f"There is no way from {shown(_crs(source).name)} to {shown(_crs(target).name)}. Check the crs."
+        ) from None

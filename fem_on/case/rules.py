@@ -1,0 +1,172 @@
+"""The defaults of a case, and the rules that tie its keys together."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from fem_on import limits
+from fem_on.case.formula import parse
+from fem_on.case.schema import TABLES
+from fem_on.case.values import is_quantity, split_quantity
+from fem_on.errors import InputError
+
+type Tables = dict[str, dict[str, Any]]
+
+FIELDS = ("stimulant", "initial")
+SIGNAL_KEYS = ("signal_sensitivity", "release_rate", "signal_diffusivity")
+_DEFAULTS: Tables = {
+    "domain": {"rescale": False, "refine": True},
+    "model": {"tau": 0.0, "omega": 0.0, "interaction": "free-space", "entropy": True, "signal_time": 0.0},
+    "solver": {"accuracy": 0.01, "linear": "auto", "window": "newton", "stopping": "residual", "petsc": {}},
+    "output": {"frames": 20, "times": [], "checkpoint_seconds": 60.0},
+}
+
+
+def completed(given: Tables) -> Tables:
+    """The tables with their defaults filled in, once they are found to agree."""
+    tables = {name: {**_DEFAULTS.get(name, {}), **given.get(name, {})} for name in TABLES}
+    domain, model, units = tables["domain"], tables["model"], tables["units"]
+    _check_domain(domain)
+    if "shape" in domain:
+        domain.setdefault("size", 1.0)
+    if "sensitivity" not in units and "pe1" not in model:
+        _require(not any(tables["stimulant"].values()), "model.pe1 is missing: the pull of the stimulant.")
+        model["pe1"] = 0.0
+    if "beta" not in model and "signal_sensitivity" not in units:
+        model.setdefault("pe2", 0.0)
+    for name, default in zip(FIELDS, ("0", "1"), strict=True):
+        if not any(tables[name].values()):
+            tables[name] = {"formula": default}
+        if "patches" in tables[name]:
+            tables[name]["patches"] = [p | {"weight": p.get("weight", 1.0)} for p in tables[name]["patches"]]
+        _check_field(name, tables[name])
+    _require("end" in tables["time"], "time.end is missing. Add [time] with, say, end = 0.1.")
+    _check_model(model)
+    _check_units(tables)
+    if "shape" in domain:
+        check_dimension(tables, 1 if domain["shape"] == "interval" else 2)
+    if not units:
+        check_times(
+            tables["time"]["end"], model["tau"], tables["solver"].get("time_step"), tables["output"]["times"]
+        )
+    coordinates = "scaled" if domain["rescale"] else "file" if units else "projected"
+    tables["output"].setdefault("coordinates", coordinates)
+    return tables
+
+
+def check_dimension(tables: Tables, dim: int) -> None:
+    """Refuse patches and formulas that do not fit a domain of this dimension."""
+    for name in FIELDS:
+        for index, patch in enumerate(tables[name].get("patches", ())):
+            key = "centre" if "centre" in patch else "location"
+            _require(
+                len(patch[key]) == dim,
+                f"{name}.patches.{index}.{key} must be {'[x]' if dim == 1 else '[x, y]'}, "
+                f"as the domain is {dim}D, but its length is {len(patch[key])}.",
+            )
+        if dim == 1 and parse(tables[name].get("formula", "0"), name).uses("y"):
+            raise InputError(f"{name}.formula uses y, but the domain is 1D.")
+
+
+def check_times(end: float, tau: float, step: float | None, times: list[float]) -> None:
+    """Refuse times, all in one unit, that do not fit the run or exceed the limits."""
+    for key, span, what in (("model.tau", tau, "windows"), ("solver.time_step", step, "steps")):
+        if span and end / span > limits.WINDOWS * (1 + 1e-12):
+            raise InputError(
+                f"time.end / {key} makes {end / span:.3g} {what}, above the limit of {limits.WINDOWS:,}. "
+                f"Raise {key} or shorten the run."
+            )
+    for index, time in enumerate(times):
+        _require(time <= end * (1 + 1e-12), f"output.times.{index} lies after time.end.")
+
+
+def _require(holds: Any, message: str) -> None:
+    if not holds:
+        raise InputError(message)
+
+
+def _check_domain(domain: dict[str, Any]) -> None:
+    kinds = [key for key in ("shape", "file", "mesh") if key in domain]
+    _require(kinds, '[domain] needs a shape or a file, such as shape = "disc" or file = "lake.msh".')
+    _require(len(kinds) == 1, f"[domain] has both {' and '.join(kinds[:2])}. Keep one.")
+    for key, kind in (("size", "shape"), ("crs", "file"), ("layer", "file")):
+        _require(
+            key not in domain or kind in domain, f"domain.{key} goes only with domain.{kind}. Remove it."
+        )
+
+
+def _check_field(name: str, table: dict[str, Any]) -> None:
+    for index, patch in enumerate(table.get("patches", ())):
+        key = f"{name}.patches.{index}"
+        _require("sigma" in patch, f"{key} needs sigma, its width.")
+        _require("centre" in patch or "location" in patch, f"{key} needs a centre.")
+        _require("centre" not in patch or "location" not in patch, f"{key} has both centre and location.")
+        for value in (*patch.get("centre", ()), *patch.get("location", ()), patch["weight"]):
+            if name == "initial" and isinstance(value, str) and not is_quantity(value):
+                _require(not parse(value, key).uses("t"), f"{key} uses t, which only the stimulant may.")
+    if (data := table.get("data")) is not None:
+        _require({"file", "run", "field"} & set(data), f"{name}.data needs a file, a run or a field.")
+        _require("file" not in data or "run" not in data, f"{name}.data has both file and run. Keep one.")
+
+
+def _check_model(model: dict[str, Any]) -> None:
+    _require("pe2" not in model or "beta" not in model, "[model] has both pe2 and beta. Keep one.")
+    planning = not _is_zero(model["tau"])
+    _require(
+        planning or "rho_max" not in model,
+        "model.rho_max needs tau > 0: only ON has a congestion limit. For KS, use omega or porous.",
+    )
+    _require(
+        not (planning and model["signal_time"]),
+        "model.signal_time needs tau = 0: only KS has a slow signal. Remove one of them.",
+    )
+
+
+def _is_zero(value: float | str) -> bool:
+    return (split_quantity(value) or (1,))[0] == 0 if isinstance(value, str) else value == 0
+
+
+def _measures(tables: Tables) -> Iterator[tuple[str, Any, str]]:
+    """Each value that may carry a unit, and a fitting unit if it must in a case with [units]."""
+    for table, key, unit in (
+        ("domain", "size", "km"),
+        ("domain", "mesh_size", "km"),
+        ("model", "tau", "day"),
+        ("model", "omega", ""),
+        ("model", "rho_max", "/ km^2"),
+        ("time", "end", "day"),
+        ("solver", "time_step", "day"),
+    ):
+        if key in tables[table]:
+            yield f"{table}.{key}", tables[table][key], unit
+    for index, time in enumerate(tables["output"]["times"]):
+        yield f"output.times.{index}", time, "day"
+    for name in FIELDS:
+        for index, patch in enumerate(tables[name].get("patches", ())):
+            yield f"{name}.patches.{index}.sigma", patch["sigma"], "km"
+            for value in filter(is_quantity, (*patch.get("centre", ()), patch["weight"])):
+                yield f"{name}.patches.{index}", value, ""
+            if any(map(is_quantity, patch.get("location", ()))):
+                raise InputError(f"{name}.patches.{index}.location takes no unit: it is in the file's own.")
+
+
+def _check_units(tables: Tables) -> None:
+    units, model = tables["units"], tables["model"]
+    mend = 'Add [units] with, say, diffusivity = "200 m^2/day".'
+    _require(not units or "diffusivity" in units, f"units.diffusivity is missing. {mend}")
+    _require(
+        not (units and tables["domain"]["rescale"]),
+        "domain.rescale does not go with [units], which scales the domain itself. Remove rescale.",
+    )
+    for key, value, unit in _measures(tables):
+        if isinstance(value, str):
+            _require(units, f"{key} has a unit, so the case needs a diffusivity. {mend}")
+        elif units and unit and value != 0:
+            raise InputError(f'{key} needs a unit in a case with [units], such as "{value:g} {unit}".')
+    _require(
+        "pe1" not in model or "sensitivity" not in units, "Give model.pe1 or units.sensitivity, not both."
+    )
+    if "signal_sensitivity" in units or "release_rate" in units:
+        for key in SIGNAL_KEYS:
+            _require(key in units, f"units.{key} is missing: Pe2 needs {', '.join(SIGNAL_KEYS)}.")
+        for key in ("pe2", "beta"):
+            _require(key not in model, f"Give model.{key} or units.signal_sensitivity, not both.")

@@ -1,0 +1,63 @@
+"""Points of the domain at which to probe and integrate a field, before any mesh is chosen."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from fem_on.arrays import Floats
+from fem_on.geometry import Domain
+
+type Features = tuple[tuple[tuple[float, ...], float], ...]
+
+_CELLS = 20_000
+_MOST_CELLS = 500_000
+# Rules exact for quadratics, as barycentric points of equal weight.
+_RULES = {1: 0.5 + (2 * np.eye(2) - 1) / np.sqrt(12), 2: 1 / 6 + np.eye(3) / 2}
+
+
+def probes(domain: Domain) -> Floats:
+    """Points spread over the domain that are the same in every run."""
+    low, high = np.reshape(domain.bounds, (2, domain.dim))
+    steps = [0.6180339887498949] if domain.dim == 1 else [0.7548776662466927, 0.5698402909980532]
+    points = low + (high - low) * (np.arange(1, 2049)[:, None] * steps % 1)
+    points = points[domain.contains(points)]
+    if len(points) >= 32:
+        return points
+    mesh = domain.coarse()
+    return mesh.points[mesh.cells[:: len(mesh.cells) // 2048 + 1]].mean(axis=1)
+
+
+def quadrature(domain: Domain, features: Features = ()) -> tuple[Floats, Floats]:
+    """Points and weights that integrate over the domain, crowded round narrow features."""
+    mesh = domain.coarse()
+    corners, volumes = mesh.points[mesh.cells], mesh.volumes
+    rule = _RULES[domain.dim]
+    longest = 3 * (domain.area / _CELLS) ** (1 / domain.dim)
+    points, weights = [], []
+    while len(corners):
+        sides = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2)
+        size = sides.max(axis=1)
+        split = (size > longest) | _near_features(corners.mean(axis=1), size, features)
+        split &= len(corners) < _MOST_CELLS
+        points.append((rule @ corners[~split]).reshape(-1, domain.dim))
+        weights.append(np.repeat(volumes[~split] / len(rule), len(rule)))
+        corners, volumes = _bisected(corners[split], sides[split]), np.tile(volumes[split] / 2, 2)
+    # The coarse mesh cuts the corners of curved walls.
+    return np.concatenate(points), np.concatenate(weights) * (domain.area / mesh.volumes.sum())
+
+
+def _near_features(middles: Floats, size: Floats, features: Features) -> Floats:
+    near = np.zeros(len(size), bool)
+    octaves = np.floor(np.log2([width for _, width in features]))
+    for octave in np.unique(octaves):
+        centres = [centre for (centre, _), own in zip(features, octaves, strict=True) if own == octave]
+        width = 2.0**octave
+        near |= (size > max(width / 2, 1e-12)) & (KDTree(centres).query(middles)[0] < size + 8 * width)
+    return near
+
+
+def _bisected(corners: Floats, sides: Floats) -> Floats:
+    """Both halves of each cell, cut across its longest side."""
+    rows, end = np.arange(len(corners)), sides.argmax(axis=1)
+    first, second = corners.copy(), corners.copy()
+    first[rows, end] = second[rows, end - 1] = (corners[rows, end] + corners[rows, end - 1]) / 2
+    return np.concatenate([first, second])

@@ -1,0 +1,254 @@
+"""The tables and keys of a case, and the check of each value on its own."""
+
+import os
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from difflib import get_close_matches
+from typing import Any
+
+from fem_on import limits
+from fem_on.case import values
+from fem_on.case.values import Check, choice, integer, listing, number, quantity
+from fem_on.case.wording import shown
+from fem_on.errors import InputError
+from fem_on.geometry import Mesh
+
+FORMAT = 1
+_MOST_PATCHES = 10_000
+
+
+@dataclass(frozen=True)
+class Table:
+    """The check of a table, whose keys may come in any letter case. None leaves a key unset."""
+
+    keys: Mapping[str, Check]
+
+    def __call__(self, value: Any, key: str) -> dict[str, Any]:
+        if not isinstance(value, Mapping):
+            values.refuse(key, f"a table with keys such as {', '.join(list(self.keys)[:3])}", value)
+        clean: dict[str, Any] = {}
+        for written, entry in value.items():
+            name = self.known(written, key)
+            dotted = f"{key}.{name}".lstrip(".")
+            if name in clean:
+                raise InputError(f"{dotted} is given twice. Keep one.")
+            if entry is not None:
+                clean[name] = self.keys[name](_expanded(entry, dotted), dotted)
+        return clean
+
+    def known(self, written: Any, key: str) -> str:
+        """The proper spelling of one of this table's keys."""
+        name = str(written).strip().lower().replace("-", "_").replace(" ", "_")
+        if name in self.keys:
+            return name
+        homes: dict[str, str] = {}
+        for dotted in all_keys():
+            homes.setdefault(dotted.rpartition(".")[2], dotted)
+        word = _SYNONYMS.get(name, name[:100])
+        here = get_close_matches(word, self.keys, n=1)
+        elsewhere = get_close_matches(word, homes, n=1, cutoff=0.75)
+        if here and (word in self.keys or word not in homes):
+            hint = f"Did you mean {here[0]}?"
+        elif elsewhere:
+            table, _, right = homes[elsewhere[0]].rpartition(".")
+            hint = f"Did you mean {right}, which belongs " + (
+                f"in [{table}]?" if table else "at the top level?"
+            )
+        else:
+            hint = f"The keys are {', '.join(self.keys)}."
+        raise InputError(
+            f"Unknown key {shown(written)} {f'in [{key}]' if key else 'at the top level'}. {hint}"
+        )
+
+
+def is_dolfinx(value: Any) -> bool:
+    return any(kind.__module__.startswith("dolfinx.") for kind in type(value).__mro__)
+
+
+def _expanded(value: Any, key: str) -> Any:
+    """The table that a short form such as stimulant="x + y" stands for."""
+    if isinstance(value, Mapping):
+        return value
+    if key in ("stimulant", "initial"):
+        return {"function" if callable(value) else "patches" if isinstance(value, list) else "formula": value}
+    if key == "domain" and (is_dolfinx(value) or isinstance(value, Mesh)):
+        return {"mesh": value}
+    if key in ("stimulant.data", "initial.data") and isinstance(value, str | os.PathLike):
+        return {"file": value}
+    return value
+
+
+def _mesh(value: Any, key: str) -> Any:
+    if not isinstance(value, Mesh) and not (is_dolfinx(value) and hasattr(value, "topology")):
+        values.refuse(key, "a DOLFINx mesh, given from Python", value, " For a mesh file, use domain.file.")
+    return value
+
+
+def _function(value: Any, key: str) -> Any:
+    if not callable(value):
+        values.refuse(key, "a callable or a DOLFINx Function, given from Python", value, " Or use formula.")
+    if hasattr(value, "ufl_shape") and (value.ufl_shape or not hasattr(value, "function_space")):
+        raise InputError(f"{key} must be a scalar DOLFINx Function. Interpolate it into one.")
+    return value
+
+
+def _format(value: Any, key: str) -> int:
+    version = integer(1, 10**9)(value, key)
+    if version > FORMAT:
+        raise InputError(f"This case has format {version}, and this fem_on reads {FORMAT}. Upgrade fem_on.")
+    return version
+
+
+_length = number(above=0, example="5 km")
+_duration = number(above=0, example="2 day")
+_moment = number(0, example="2 day")
+
+PATCH = Table(
+    {
+        "centre": listing(values.varying, 3, alone=True),
+        "location": listing(values.varying, 3, alone=True),
+        "sigma": _length,
+        "weight": values.varying,
+    }
+)
+DATA = Table(
+    {
+        "file": values.path,
+        "run": values.path,
+        "field": values.text,
+        "time": _moment,
+        "columns": listing(values.column, 3),
+        "decimal": choice("point", "comma"),
+        "nodata": number(),
+        "band": integer(1, 65_535),
+        "crs": values.crs,
+        "fill": values.fill,
+        "weight": number(),
+    }
+)
+
+
+def _field(*variables: str) -> Table:
+    patches = listing(PATCH, _MOST_PATCHES, alone=True)
+    return Table(
+        {"patches": patches, "formula": values.formula(*variables), "data": DATA, "function": _function}
+    )
+
+
+TABLES = {
+    "domain": Table(
+        {
+            "shape": choice("interval", "square", "disc"),
+            "size": _length,
+            "file": values.path,
+            "crs": values.crs,
+            "layer": values.text,
+            "rescale": values.flag,
+            "mesh_size": _length,
+            "refine": values.flag,
+            "mesh": _mesh,
+        }
+    ),
+    "stimulant": _field("x", "y", "t"),
+    "initial": _field("x", "y"),
+    "model": Table(
+        {
+            "pe1": number(),
+            "tau": _moment,
+            "pe2": number(),
+            "beta": number(),
+            "omega": number(0, example="10 m^2"),
+            "interaction": choice("free-space", "neumann", "dirichlet"),
+            "entropy": values.flag,
+            "porous": number(above=1),
+            "rho_max": number(above=0, example="50 / km^2"),
+            "signal_time": number(0),
+        }
+    ),
+    "time": Table({"end": _duration}),
+    "solver": Table(
+        {
+            "accuracy": number(1e-6, 0.5),
+            "time_step": _duration,
+            "slices": integer(1, limits.SLICES),
+            "tolerance": number(1e-15, 0.1),
+            "max_iterations": integer(1, 10**9),
+            "linear": choice("auto", "direct", "iterative"),
+            "window": choice("newton", "algorithm1"),
+            "relaxation": number(above=0),
+            "stopping": choice("residual", "paper"),
+            "petsc": values.petsc_options,
+        }
+    ),
+    "output": Table(
+        {
+            "frames": integer(1, limits.FRAMES),
+            "times": listing(_moment, limits.FRAMES, alone=True),
+            "checkpoint_seconds": number(0),
+            "coordinates": choice("file", "projected", "scaled"),
+        }
+    ),
+    "units": Table(
+        {
+            "diffusivity": quantity("200 m^2/day"),
+            "sensitivity": quantity("3 km^2/day/(mg/L)", above=-float("inf")),
+            "signal_sensitivity": quantity("2 m^2/day/(mol/m^2)", above=-float("inf")),
+            "release_rate": quantity("0.1 mol/day"),
+            "signal_diffusivity": quantity("1 km^2/day"),
+            "population": number(above=0),
+            "length_scale": quantity("100 km"),
+            "coordinates": values.text,
+            "length": values.text,
+            "time": values.text,
+            "stimulant": values.text,
+        }
+    ),
+}
+CASE = Table({**TABLES, "format": _format})
+
+# Words that people try, and that no likeness of spelling would lead from.
+_SYNONYMS = {
+    "t": "end",
+    "t_end": "end",
+    "final_time": "end",
+    "duration": "end",
+    "dt": "time_step",
+    "horizon": "tau",
+    "radius": "size",
+    "diameter": "size",
+    "width": "sigma",
+    "amplitude": "weight",
+    "path": "file",
+    "expression": "formula",
+    "d": "diffusivity",
+    "chi": "sensitivity",
+    "chi1": "sensitivity",
+    "chi2": "signal_sensitivity",
+    "gamma": "release_rate",
+}
+
+
+def all_keys() -> Iterator[str]:
+    """Every dotted key, those of [initial] being left to [stimulant]."""
+    yield from CASE.keys
+    for name, table in {**TABLES, "stimulant.patches": PATCH, "stimulant.data": DATA}.items():
+        yield from (f"{name}.{key}" for key in table.keys if name != "initial")
+
+
+def steps(dotted: str) -> list[str | int]:
+    """The way down to a dotted key, whose list items are numbered from 0."""
+    way: list[str | int] = []
+    table: Any = CASE
+    for part in str(dotted).split("."):
+        if part.isdecimal() and way:
+            way.append(int(part[:20]))
+            table = PATCH if way[-2] == "patches" else None
+        elif isinstance(table, Table):
+            way.append(name := table.known(part, ".".join(map(str, way))))
+            table = table.keys[name]
+        elif way == ["solver", "petsc"]:
+            way.append(part)
+        else:
+            hint = " Number the patch, as in stimulant.patches.0.sigma." if way[-1] == "patches" else ""
+            raise InputError(f"Unknown key {shown(dotted)}.{hint}")
+    return way

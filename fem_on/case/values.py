@@ -1,0 +1,178 @@
+"""Checks on single values of a case. Each takes the value and its key, and returns the clean value."""
+
+import math
+import os
+import re
+from collections.abc import Callable, Mapping
+from numbers import Real
+from typing import Any, NoReturn
+
+import numpy as np
+
+from fem_on.case.formula import parse
+from fem_on.case.wording import shown, suggestion
+from fem_on.errors import InputError
+
+type Check = Callable[[Any, str], Any]
+
+_NUMBER = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
+_QUANTITY = re.compile(rf"({_NUMBER})\s*((?:[^\W\d]|[/(%]|(?<=\s)1\s*/).*)?")
+_LONGEST_QUANTITY = 120
+
+
+def refuse(key: str, wanted: str, value: Any, hint: str = "") -> NoReturn:
+    if isinstance(value, str) and re.match(r"\s*[-+]?\d+,\d", value):
+        hint = " Write decimals with a point, and no thousands separator."
+    raise InputError(f"{key} must be {wanted}, not {shown(value)}.{hint}")
+
+
+def split_quantity(value: str) -> tuple[float, str] | None:
+    """The number and the unit, possibly empty, of text such as "5 km"."""
+    if len(value) > _LONGEST_QUANTITY:
+        return None
+    match = _QUANTITY.fullmatch(value.strip().replace("\u2212", "-"))
+    return (float(match[1]), match[2] or "") if match else None
+
+
+def number(
+    least: float = -math.inf, most: float = math.inf, *, above: float = -math.inf, example: str = ""
+) -> Check:
+    """A finite number in a range; given an `example`, also a quantity with a unit, kept as text."""
+
+    def check(value: Any, key: str) -> float | str:
+        size, unit = value, ""
+        if isinstance(value, str) and (parts := split_quantity(value)) and (example or not parts[1]):
+            size, unit = parts
+        if isinstance(size, bool) or not isinstance(size, Real):
+            refuse(key, f'a number, or a quantity such as "{example}"' if example else "a number", value)
+        if not abs(size) <= 1e300:  # type: ignore[operator]
+            refuse(key, "a finite number", value)
+        size = float(size)
+        if size <= above:
+            refuse(key, f"above {above:g}", value)
+        if not least <= size <= most:
+            wanted = f"from {least:g} to {most:g}" if most < math.inf else f"{least:g} or more"
+            refuse(key, wanted, value)
+        return value.strip() if unit else size
+
+    return check
+
+
+def quantity(example: str, above: float = 0.0) -> Check:
+    """A number with a unit."""
+
+    def check(value: Any, key: str) -> str:
+        clean = number(above=above, example=example)(value, key)
+        if not isinstance(clean, str):
+            refuse(key, f'a number with its unit, such as "{example}"', value)
+        return clean
+
+    return check
+
+
+def integer(least: int, most: int) -> Check:
+    def check(value: Any, key: str) -> int:
+        size = number()(value, key)
+        if size != int(size) or not least <= size <= most:
+            refuse(key, f"a whole number from {least} to the limit of {most:,}", value)
+        return int(size)
+
+    return check
+
+
+def flag(value: Any, key: str) -> bool:
+    if isinstance(value, str) and value.strip().lower() in ("true", "false"):
+        return value.strip().lower() == "true"
+    if not isinstance(value, bool | np.bool_):
+        refuse(key, "true or false", value)
+    return bool(value)
+
+
+def text(value: Any, key: str) -> str:
+    if not isinstance(value, str) or not value.strip() or "\0" in value:
+        refuse(key, "text in quotes", value)
+    return value.strip()
+
+
+def choice(*options: str) -> Check:
+    def check(value: Any, key: str) -> str:
+        word = re.sub("[ _]", "-", value.strip().lower()) if isinstance(value, str) else ""
+        if word not in options:
+            refuse(key, f"{', '.join(options[:-1])} or {options[-1]}", value, suggestion(word, options))
+        return word
+
+    return check
+
+
+def path(value: Any, key: str) -> str:
+    name = text(os.fspath(value) if isinstance(value, os.PathLike) else value, key)
+    if re.match(r"[A-Za-z][A-Za-z0-9+]+://|/vsi", name):
+        raise InputError(f"{key} must be a local file, not {shown(name)}. Download it first.")
+    return name
+
+
+def crs(value: Any, key: str) -> str:
+    return f"EPSG:{value}" if type(value) is int else text(value, key)
+
+
+def formula(*variables: str) -> Check:
+    def check(value: Any, key: str) -> str:
+        written = value if isinstance(value, str) else repr(number()(value, key))
+        parse(written, key, variables)
+        return written.strip()
+
+    return check
+
+
+def is_quantity(value: Any) -> bool:
+    """Whether a value that may also be a formula in t, such as "2 * t", is a number with a unit."""
+    return isinstance(value, str) and bool(re.match(rf"{_NUMBER}\s+[^\W\d]", value.strip()[:50]))
+
+
+def varying(value: Any, key: str) -> float | str:
+    """A number, a quantity or a formula in t."""
+    if not isinstance(value, str) or is_quantity(value) or re.fullmatch(_NUMBER, value.strip()[:50]):
+        return number(example="5 km")(value, key)
+    return formula("t")(value, key)
+
+
+def listing(item: Check, most: int, alone: bool = False) -> Check:
+    """A list of values; with `alone`, a single one may stand without brackets."""
+
+    def check(value: Any, key: str) -> list[Any]:
+        items = value.tolist() if isinstance(value, np.ndarray) else value
+        if not isinstance(items, list | tuple | range):
+            if not alone:
+                refuse(key, "a list in square brackets", value)
+            items = [items]
+        if len(items) > most:
+            raise InputError(f"{key} has {len(items):,} entries, above the limit of {most:,}.")
+        return [item(entry, f"{key}.{index}") for index, entry in enumerate(items)]
+
+    return check
+
+
+def column(value: Any, key: str) -> str | int:
+    return text(value, key) if isinstance(value, str) else integer(1, 100_000)(value, key)
+
+
+def fill(value: Any, key: str) -> str | float:
+    if isinstance(value, str) and not split_quantity(value):
+        if value.strip().lower() != "nearest":
+            refuse(key, '"nearest" or a number', value)
+        return "nearest"
+    return number()(value, key)
+
+
+def petsc_options(value: Any, key: str) -> dict[str, Any]:
+    if not isinstance(value, Mapping):
+        refuse(key, "a table of PETSc options", value)
+    for name, setting in value.items():
+        if not isinstance(name, str) or not re.fullmatch(r"-?[A-Za-z]\w*", name):
+            raise InputError(f"{key} has {shown(name)}, which is not the name of a PETSc option.")
+        if not isinstance(setting, str | bool):
+            number()(setting, f"{key}.{name}")
+    return {
+        name.lstrip("-").lower(): setting.item() if isinstance(setting, np.generic) else setting
+        for name, setting in value.items()
+    }
