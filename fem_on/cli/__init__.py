@@ -17,7 +17,7 @@ from fem_on import __version__
 from fem_on.cli import terminal
 from fem_on.runtime import failure, launch
 
-COMMANDS = ("run",)
+COMMANDS = ("init", "run", "plot", "info", "mesh")
 
 
 def build_parser() -> argparse.ArgumentParser:

@@ -54,7 +54,7 @@ class Result:
         # A killed run's summary is older than its series.
         if self.summary.get("status") != "running" and self.summary.get("uptake") is not None:
             return self.summary["uptake"]
-        column = self.series.get("uptake", ())
+        column = self.series.get("uptake", np.empty(0))
         return float(column[-1]) if len(column) else math.nan
 
     @cached_property

@@ -1,0 +1,130 @@
+"""The pictures of a result, or of several side by side."""
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from PIL import Image
+
+from fem_on.arrays import Floats
+from fem_on.errors import InputError
+from fem_on.output import Result, load_result
+from fem_on.output.files import SIGNATURE, is_signed, refuse_existing, replacing, writing
+from fem_on.output.folder import ANIMATION, CURVES, SNAPSHOTS
+from fem_on.plotting import lines, maps
+from fem_on.plotting.panels import Strip, units_of
+from fem_on.plotting.style import save_figure
+from fem_on.runtime import launch
+
+type Plottable = Result | str | os.PathLike[str]
+
+# Shares of the end time, crowded towards the start, where most happens.
+_MOMENTS = (0.0, 0.1, 0.35, 1.0)
+_MOST_SNAPSHOTS = 12
+_MOST_FILM_FRAMES = 150
+
+
+def plot(
+    results: Plottable | Mapping[str, Plottable],
+    out: str | os.PathLike[str] | None = None,
+    *,
+    field: str = "density",
+    times: Sequence[float] | None = None,
+    animate: bool = False,
+    overwrite: bool = False,
+    comm: Any = None,
+) -> list[Path]:
+    """Draw snapshots.png and curves.png, and return the paths of the files written.
+
+    Args:
+        results: A result or its folder; or several by name, to be drawn side by side on one scale.
+        out: The folder to write to. By default, that of a single result.
+        field: The field to draw; a vector is drawn by its length.
+        times: When to take the snapshots. The nearest saved frames are used.
+        animate: Also write animation.gif.
+        overwrite: Also replace files of these names that fem_on did not draw.
+        comm: Under MPI, only rank 0 of this communicator draws (by default, of the whole job).
+            The others return an empty list at once.
+    """
+    if not (launch.speaks() if comm is None else comm.rank == 0):
+        return []
+    named = _load(results)
+    folder = _destination(named, out)
+    paths = [folder / name for name in (SNAPSHOTS, CURVES, *([ANIMATION] if animate else []))]
+    for path in paths:
+        refuse_existing(path, overwrite or is_signed(path))
+    first = next(iter(named.values()))
+    longest = max((result.times for result in named.values()), key=lambda times: times[-1])
+    moments = _moments(longest, times)
+    strips = [Strip.nearest(name, result, field, moments) for name, result in named.items()]
+    drawing = lines if first.points.shape[1] == 1 else maps
+
+    with writing(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+    save_figure(lines.curves(named), folder / CURVES)
+    save_figure(drawing.snapshots(strips, field), folder / SNAPSHOTS)
+    if animate:
+        moments = longest[np.unique(np.linspace(0, len(longest) - 1, _MOST_FILM_FRAMES).round().astype(int))]
+        strips = [Strip.nearest(name, result, field, moments) for name, result in named.items()]
+        _save_film(drawing.film(strips, field), folder / ANIMATION)
+    return paths
+
+
+def _load(results: Plottable | Mapping[str, Plottable]) -> dict[str, Result]:
+    named = {}
+    for name, item in (results if isinstance(results, Mapping) else {"": results}).items():
+        if not isinstance(item, Result | str | os.PathLike):
+            raise InputError('Give a result, its folder, or several by name, as in {"KS": ks, "ON": on}.')
+        named[str(name)] = result = item if isinstance(item, Result) else load_result(item)
+        if len(result.times) == 0:
+            raise InputError(f"{result.folder or 'The result'} has no frame to draw yet.")
+    if not named:
+        raise InputError("There is no result to draw.")
+    first = next(iter(named.values()))
+    for result in named.values():
+        if result.points.shape[1] != first.points.shape[1] or units_of(result) != units_of(first):
+            raise InputError("Results drawn side by side must have the same dimension and units.")
+    return named
+
+
+def _destination(named: Mapping[str, Result], out: str | os.PathLike[str] | None) -> Path:
+    if out is not None:
+        return Path(out).expanduser()
+    first, *others = named.values()
+    if others or first.folder is None:
+        raise InputError("Name a folder for the pictures, with --out (in Python, out=).")
+    return first.folder
+
+
+def _moments(saved: Floats, wanted: Sequence[float] | None) -> Floats:
+    if wanted is None:
+        if len(saved) <= len(_MOMENTS):
+            return saved
+        return np.unique([saved[np.argmin(np.abs(saved - share * saved[-1]))] for share in _MOMENTS])
+    times = np.atleast_1d(np.asarray(wanted, dtype=float))
+    if not (0 < len(times) <= _MOST_SNAPSHOTS and ((times >= 0) & (times <= saved[-1] * (1 + 1e-9))).all()):
+        raise InputError(f"Give 1 to {_MOST_SNAPSHOTS} snapshot times, between 0 and {saved[-1]:g}.")
+    return times
+
+
+def _save_film(figures: Iterable[Figure], path: Path) -> None:
+    images = []
+    for figure in figures:
+        canvas: Any = figure.canvas
+        canvas.draw()
+        figure.set_layout_engine("none")  # or the panels would shift with their titles
+        images.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB").quantize())
+    durations = [max(50, min(250, 5000 // len(images)))] * (len(images) - 1) + [1500]
+    with replacing(path) as draft:
+        images[0].save(
+            draft,
+            "GIF",
+            save_all=True,
+            append_images=images[1:],
+            duration=durations,
+            loop=0,
+            comment=SIGNATURE,
+        )
