@@ -1,0 +1,24 @@
+BIN := .venv/bin
+PARALLEL_TESTS := $(BIN)/python -m pytest -q -m parallel -p no:cacheprovider
+
+.PHONY: setup demo test lint bench
+
+setup:
+	@bash scripts/setup.sh
+
+demo: setup
+	$(BIN)/python demos/lake.py
+
+# Every test in serial, shared between two workers; then those marked `parallel` on two ranks.
+test: setup
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+	MPIEXEC_TIMEOUT=600 $(BIN)/mpiexec -n 1 $(PARALLEL_TESTS) : -n 1 sh -c 'exec $(PARALLEL_TESTS) >/dev/null'
+
+lint: setup
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: setup
+	@bash scripts/setup.sh bench
+	$(BIN)/python benchmarks/run.py
