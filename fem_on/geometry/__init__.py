@@ -4,6 +4,7 @@ from fem_on.geometry.domain import Domain
 from fem_on.geometry.locator import Locator
 from fem_on.geometry.mesh import Mesh
 from fem_on.geometry.projection import Projection
+from fem_on.geometry.readers import read_domain
 from fem_on.geometry.refinement import refine
 from fem_on.geometry.shapes import shape
 from fem_on.geometry.sizing import limit_gradation
@@ -18,6 +19,7 @@ __all__ = [
     "boundary_facets",
     "describe",
     "limit_gradation",
+    "read_domain",
     "refine",
     "shape",
 ]

@@ -54,7 +54,9 @@ def fill(parts: Sequence[Sequence[Floats]], background: Mesh, sizes: Floats) -> 
             for rings in parts:
                 gmsh.model.geo.addPlaneSurface([_loop(gmsh, (ring - origin) / scale) for ring in rings])
             gmsh.model.geo.synchronize()
-            with _size_field(gmsh, Mesh((background.points - origin) / scale, background.cells), sizes / scale):
+            with _size_field(
+                gmsh, Mesh((background.points - origin) / scale, background.cells), sizes / scale
+            ):
                 gmsh.model.mesh.generate(2)
         except Exception as error:  # gmsh raises nothing more specific
             raise InputError(f"gmsh could not mesh the outline ({error}). Simplify the outline.") from None

@@ -36,7 +36,9 @@ def _transform(source: str, target: str, points: Floats) -> Floats:
     if source == target:
         return points.copy()
     x, y = points.reshape(-1, 2).T
-    return np.column_stack(_transformer(source, target).transform(x.tolist(), y.tolist())).reshape(points.shape)
+    return np.column_stack(_transformer(source, target).transform(x.tolist(), y.tolist())).reshape(
+        points.shape
+    )
 
 
 @lru_cache(maxsize=16)
@@ -44,3 +46,90 @@ def _transformer(source: str, target: str) -> Any:
     import pyproj
 
     return pyproj.Transformer.from_crs(source, target, always_xy=True)
+
+
+def parse_crs(text: str) -> Any:
+    """A horizontal pyproj CRS, or None for coordinates that are not tied to the Earth."""
+    import pyproj
+
+    if text.strip().lower() == "none":
+        return None
+    try:
+        crs = pyproj.CRS.from_user_input(text.strip()).to_2d()
+    except pyproj.exceptions.CRSError:
+        raise InputError(f'The CRS {text[:80]!r} is not known. Give a code such as "EPSG:4326".') from None
+    if crs.is_bound:
+        crs = crs.source_crs
+    if crs is None or crs.is_engineering or crs.name.lower().startswith("undefined"):
+        return None
+    if not (crs.is_geographic or crs.is_projected):
+        raise InputError(f"The CRS {crs.name!r} is not one for maps. Give a geographic or projected CRS.")
+    return crs
+
+
+def degrees_per_unit(crs: Any) -> float:
+    return round(float(np.degrees(crs.axis_info[0].unit_conversion_factor)), 12)
+
+
+def choose_projection(crs: Any, points: Floats, notes: list[str]) -> Projection:
+    """Metres for these points: the file's own grid if it is true to scale, or else an equal-area plane."""
+    import pyproj
+
+    if points.shape[1] != 2:
+        raise InputError("A CRS needs a two-dimensional domain. Leave out crs.")
+    own, unit = crs.to_string(), crs.axis_info[0]
+    if crs.is_geographic:
+        degrees = points * degrees_per_unit(crs)
+        check_degrees(degrees)
+        return Projection(own, _equal_area(crs, degrees, notes), True)
+
+    sample = points[:: len(points) // 200 + 1]
+    degrees = _transform(own, crs.geodetic_crs.to_wkt(), sample) * degrees_per_unit(crs.geodetic_crs)
+    if not np.isfinite(degrees).all():
+        raise InputError(f"The coordinates lie outside the range of {crs.name}. Give the right crs.")
+    factors = pyproj.Proj(crs).get_factors(*degrees.T)
+    stretch = np.abs(np.array([factors.meridional_scale, factors.parallel_scale]) - 1).max()
+    if stretch > 0.005:
+        notes.append(f"{crs.name} distorts lengths here by up to {stretch:.1%}.")
+        return Projection(own, _equal_area(crs, degrees, notes), False)
+    if unit.unit_conversion_factor == 1:
+        return Projection(own, own, False)
+    notes.append(f"Converted the coordinates from the {unit.unit_name} to the metre.")
+    description = crs.to_json_dict()
+    description.pop("id", None)
+    description["name"] += " in metres"
+    for axis in description["coordinate_system"]["axis"]:
+        axis["unit"] = "metre"
+    return Projection(own, pyproj.CRS.from_json_dict(description).to_wkt(), False)
+
+
+def check_degrees(degrees: Floats) -> None:
+    if (np.abs(degrees).max(axis=0) > [720, 90 + 1e-9]).any():
+        raise InputError(
+            "The CRS is one of longitude and latitude, in that order, but the coordinates are out of range. "
+            "Swap them, or give the right crs."
+        )
+
+
+def _equal_area(crs: Any, degrees: Floats, notes: list[str]) -> str:
+    """Lambert's azimuthal projection about the middle of the points, on the file's own datum."""
+    from pyproj.crs import ProjectedCRS
+    from pyproj.crs.coordinate_operation import LambertAzimuthalEqualAreaConversion
+
+    lon, lat = np.radians(degrees).T
+    directions = np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+    x, y, z = middle = (directions.min(axis=0) + directions.max(axis=0)) / 2
+    nearest = (directions @ middle).min()
+    if nearest <= 1e-6:
+        raise InputError(
+            "The domain spans more than half of the globe, which no plane can stand for. "
+            'Choose a smaller region, or set crs to "none" if these are not degrees.'
+        )
+    east, north = (round(float(np.degrees(a)), 4) for a in (np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))))
+    stretch = np.sqrt(2 / (1 + min(nearest / np.linalg.norm(middle), 1))) - 1
+    notes.append(
+        f"Projected to metres on an equal-area plane centred on longitude {east:g}, latitude {north:g}"
+        + (f"; lengths at the edge are off by up to {stretch:.1%}." if stretch > 0.001 else ".")
+    )
+    conversion = LambertAzimuthalEqualAreaConversion(north, east)
+    return ProjectedCRS(conversion, name="Local equal-area", geodetic_crs=crs.geodetic_crs).to_wkt()

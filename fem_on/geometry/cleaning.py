@@ -1,0 +1,149 @@
+"""Turn what a file holds into a valid mesh with the same area, or say why that cannot be done."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from fem_on import limits
+from fem_on.arrays import Floats, Integers
+from fem_on.errors import InputError
+from fem_on.geometry import seams
+from fem_on.geometry.mesh import Mesh
+from fem_on.geometry.raw import Block, RawMesh, place
+from fem_on.geometry.supplied import Supplied
+from fem_on.geometry.topology import compact, separate_pinches
+from fem_on.geometry.triangulation import follow_curves, triangulate
+
+_FLAT = 1e-5  # of the mesh's width: files often round to six digits
+
+
+def clean(raw: RawMesh, project: Callable[[Floats], Floats] | None = None) -> Supplied:
+    """The domain of a raw mesh. `project` moves the points once they lie in a plane."""
+    notes = list(raw.notes)
+    blocks = [block for block in raw.blocks if len(block.nodes)]
+    if not blocks:
+        raise InputError("There are no cells. Mesh the domain's surface and save it again.")
+    dim = 2 if any(block.corners > 2 for block in blocks) else 1
+    blocks = [block for block in blocks if (block.corners > 2) == (dim == 2)]
+    used, blocks = _in_use(raw.points, blocks)
+    points = _flatten(np.asarray(raw.points[used], dtype=float), dim, notes)
+    if project:
+        points = project(points)
+    blocks = seams.weld(points, blocks, notes, everywhere=raw.structured or dim == 1)
+    blocks = _once_each(blocks, notes)
+    kept, cells, rows = (_lines if dim == 1 else _triangles)(points, blocks, notes)
+    mesh = Mesh(points[kept], cells)
+    fields = {name: _to_vertices(mesh, _columns(data)[rows]) for name, data in raw.cell_data.items()}
+    fields |= {name: _columns(data)[used[kept]] for name, data in raw.point_data.items()}
+    return Supplied(mesh, fields, notes=tuple(notes))
+
+
+def _in_use(points: Floats, blocks: list[Block]) -> tuple[Integers, list[Block]]:
+    nodes = np.concatenate([block.nodes.ravel() for block in blocks])
+    if nodes.min() < 0 or nodes.max() >= len(points):
+        raise InputError("A cell refers to a node that is not there. Export the mesh again.")
+    used, renumbered = compact(nodes)
+    if len(used) > limits.VERTICES:
+        raise InputError(
+            f"The mesh has {len(used):,} nodes, and the limit is {limits.VERTICES:,}. Coarsen it."
+        )
+    if not (np.abs(points[used].astype(float)) < 1e100).all():
+        raise InputError("A node's coordinate is NaN or infinite. Mend it, or export the mesh again.")
+    parts = np.split(renumbered, np.cumsum([block.nodes.size for block in blocks])[:-1])
+    return used, [
+        replace(b, nodes=part.reshape(b.nodes.shape)) for b, part in zip(blocks, parts, strict=True)
+    ]
+
+
+def _flatten(points: Floats, dim: int, notes: list[str]) -> Floats:
+    """Coordinates within the line or plane that the points lie in."""
+    if points.shape[1] < dim:
+        raise InputError("Triangles need points with two coordinates.")
+    spans = np.ptp(points, axis=0)
+    slack = _FLAT * spans.max()
+    axes = np.flatnonzero(spans > slack)
+    if len(axes) <= dim:
+        # A very thin strip still has its width along one of the axes.
+        axes = np.sort(np.argsort(-spans, kind="stable")[:dim])
+        if axes[-1] >= dim:
+            names = " and ".join("xyz"[axis] for axis in axes)
+            notes.append(f"The mesh lies along {names}, used here as {' and '.join('xy'[:dim])}.")
+        return np.ascontiguousarray(points[:, axes])
+    offsets = points - points.mean(axis=0)
+    basis = np.linalg.svd(offsets, full_matrices=False)[2][:dim]
+    bulge = np.abs(offsets - offsets @ basis.T @ basis).max()
+    if bulge > slack and dim == 1:
+        raise InputError(
+            "There are only lines, and they do not lie along one straight line. Mesh the surface inside them "
+            "(in Gmsh, define a Plane Surface, and a Physical Surface if there are other physical groups)."
+        )
+    if bulge > slack:
+        raise InputError(
+            f"The mesh is a curved surface, up to {bulge:.3g} away from a plane. "
+            "Give a flat mesh: if z is a height or a depth, set it to 0."
+        )
+    if dim == 1:
+        basis *= np.sign(basis[0, np.abs(basis[0]).argmax()])
+        notes.append(f"The mesh lies along a slanting line; x is measured along {place(basis[0].round(6))}.")
+        return points @ basis.T
+    normal = np.cross(*basis)
+    normal *= np.sign(normal[2]) or 1
+    axis = int(abs(normal[0]) > 0.9)
+    first = np.eye(3)[axis] - normal[axis] * normal
+    basis = np.array([first, np.cross(normal, first)]) / np.linalg.norm(first)
+    x, y = (place(direction.round(6) + 0.0) for direction in basis)
+    notes.append(f"The mesh lies in a tilted plane; x is measured along {x} and y along {y}.")
+    return points @ basis.T
+
+
+def _once_each(blocks: list[Block], notes: list[str]) -> list[Block]:
+    result, repeats = [], 0
+    for corners in sorted({block.corners for block in blocks}):
+        alike = [block for block in blocks if block.corners == corners]
+        keys = np.sort(np.vstack([block.nodes[:, :corners] for block in alike]), axis=1)
+        order = np.lexsort(keys.T)
+        first = np.ones(len(keys), dtype=bool)
+        first[order[1:]] = np.diff(keys[order], axis=0).any(axis=1)
+        repeats += np.count_nonzero(~first)
+        flags = np.split(first, np.cumsum([len(block.nodes) for block in alike])[:-1])
+        result += [replace(b, nodes=b.nodes[f], rows=b.rows[f]) for b, f in zip(alike, flags, strict=True)]
+    if repeats:
+        notes.append(f"Counted once {repeats} cell(s) that are listed more than once.")
+    return [block for block in result if len(block.nodes)]
+
+
+def _lines(points: Floats, blocks: list[Block], notes: list[str]) -> tuple[Integers, Integers, Integers]:
+    cells = np.vstack([block.nodes[:, :2] for block in blocks])
+    cells = np.take_along_axis(cells, np.argsort(points[cells, 0], axis=1), axis=1)
+    start, end = points[cells[np.argsort(points[cells[:, 0], 0])], 0].T
+    if (empty := start == end).any():
+        raise InputError(f"The cell at x = {start[empty][0]:.8g} is degenerate: it has no length. Remove it.")
+    if (overlap := start[1:] < end[:-1]).any():
+        raise InputError(f"Cells overlap at x = {start[1:][overlap][0]:.8g}. Mesh the line again.")
+    return *compact(cells), np.concatenate([block.rows for block in blocks])
+
+
+def _triangles(points: Floats, blocks: list[Block], notes: list[str]) -> tuple[Integers, Integers, Integers]:
+    cells, rows = triangulate(points, blocks, notes)
+    seams.refuse_overlaps(points, cells)
+    cells, rows = seams.join_hanging_nodes(points, cells, rows, notes)
+    cells, rows = follow_curves(points, cells, rows, blocks, notes)
+    seams.note_slits(points, cells, notes)
+    kept, cells = separate_pinches(cells)
+    if pinches := len(kept) - len(np.unique(kept)):
+        notes.append(f"Separated the mesh at {pinches} point(s) where it only touches itself.")
+    return kept, cells, rows
+
+
+def _columns(data: Floats) -> Floats:
+    data = np.asarray(data, dtype=float).reshape(len(data), -1)
+    return data[:, 0] if data.shape[1] == 1 else data
+
+
+def _to_vertices(mesh: Mesh, values: Floats) -> Floats:
+    """Average cell values round each vertex, keeping their integral."""
+    if values.ndim > 1:
+        return np.column_stack([_to_vertices(mesh, column) for column in values.T])
+    corners = mesh.dim + 1
+    return np.bincount(mesh.cells.ravel(), np.repeat(values * mesh.volumes / corners, corners)) / mesh.weights

@@ -1,0 +1,121 @@
+"""A domain given by its outline."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import shapely
+from scipy.spatial import KDTree
+
+from fem_on.arrays import Flags, Floats
+from fem_on.geometry.domain import Domain
+from fem_on.geometry.locator import Locator
+from fem_on.geometry.mesh import Mesh
+from fem_on.geometry.mesher import fill
+from fem_on.geometry.refinement import refine
+from fem_on.geometry.repair import clearances, rings_of
+from fem_on.geometry.shapes import grid
+from fem_on.geometry.sizing import cells_along, check_sizes
+
+_SLOPE = 0.6  # how fast cells grow away from the outline's short edges
+
+
+@dataclass(frozen=True, eq=False)
+class Outline(Domain):
+    """A valid shapely MultiPolygon, in which no part touches itself."""
+
+    region: Any
+
+    @property
+    def area(self) -> float:
+        return float(self.region.area)
+
+    @property
+    def centroid(self) -> Floats:
+        return shapely.get_coordinates(self.region.centroid)[0]
+
+    @property
+    def bounds(self) -> Floats:
+        return np.reshape(self.region.bounds, (2, 2))
+
+    @property
+    def holes(self) -> int:
+        return sum(len(part.interiors) for part in self.region.geoms)
+
+    @property
+    def components(self) -> int:
+        return len(self.region.geoms)
+
+    def transformed(self, origin: Floats, length: float) -> Self:
+        return replace(self, region=shapely.transform(self.region, lambda points: (points - origin) / length))
+
+    def contains(self, points: Floats) -> Flags:
+        shapely.prepare(self.region)
+        spots = shapely.points(np.reshape(points, (-1, 2)))
+        return shapely.dwithin(self.region, spots, 1e-12 * np.abs(self.bounds).max())
+
+    def coarse(self) -> Mesh:
+        return self._coarse
+
+    @cached_property
+    def _coarse(self) -> Mesh:
+        box = grid(self.bounds, 8)
+        return self._fill(box, np.full(len(box.points), np.sqrt(self.area) / 20))
+
+    def graded(self, background: Mesh, sizes: Floats) -> Mesh:
+        return self._fill(background, check_sizes(background, sizes))
+
+    def _fill(self, background: Mesh, sizes: Floats) -> Mesh:
+        background, sizes = self._eased(background, sizes)
+        parts = [rings_of(part) for part in self.region.geoms]
+        rings = iter(_divide([ring for part in parts for ring in part], Locator(background), sizes))
+        return fill([[next(rings) for _ in part] for part in parts], background, sizes)
+
+    def _eased(self, background: Mesh, sizes: Floats) -> tuple[Mesh, Floats]:
+        """Lower the sizes near short edges and narrow necks, on a background fine enough to show that."""
+        corners, room = (
+            np.concatenate(part) for part in zip(*map(clearances, self.region.geoms), strict=True)
+        )
+        room = np.maximum(1.6 * room, 1e-4 * self.area / self.region.length)
+        tree = KDTree(corners)
+        shore = np.empty(0)
+        while len(shore) < len(background.points):
+            distance, nearest = tree.query(background.points[len(shore) :], k=min(12, len(corners)))
+            shore = np.append(shore, (room[nearest] + _SLOPE * distance).min(axis=1))
+            finer, _ = refine(background, np.where(shore < 2 * sizes, 1.2 * shore, np.inf), passes=1)
+            if finer is not background:
+                sizes = np.append(sizes, Locator(background).interpolate(sizes, finer.points[len(sizes) :]))
+            background = finer
+        return background, np.minimum(sizes, shore)
+
+
+def _divide(rings: list[Floats], locator: Locator, sizes: Floats) -> list[Floats]:
+    """Add vertices along the edges of open rings, spaced as the sizes ask."""
+    starts = np.vstack(rings)
+    steps = np.vstack([np.roll(ring, -1, axis=0) for ring in rings]) - starts
+    spans = np.linalg.norm(steps, axis=1)
+
+    def at(edge: Floats, share: Floats) -> Floats:
+        return starts[edge] + share[:, None] * steps[edge]
+
+    # Stretches of edge, halved until the size is nearly linear along each.
+    edge, share, width = np.arange(len(starts)), np.zeros(len(starts)), np.ones(len(starts))
+    while True:
+        first, last = (locator.interpolate(sizes, at(edge, end)) for end in (share, share + width))
+        long = width * spans[edge] > np.minimum(first, last)
+        if not long.any():
+            break
+        edge, share, width = (np.repeat(column, 1 + long) for column in (edge, share, width / (1 + long)))
+        second = np.cumsum(1 + long)[long] - 1
+        share[second] += width[second]
+
+    needed = cells_along(width * spans[edge], first, last)
+    totals = np.bincount(edge, needed)
+    counts = np.maximum(np.floor(totals + 0.6), 1).astype(int)
+    marks = np.concatenate([[0], np.cumsum(needed * (counts / totals)[edge])])
+    places = np.interp(np.arange(counts.sum()), marks, np.append(edge + share, len(starts)))
+    owner = np.repeat(np.arange(len(starts)), counts)
+    points = at(owner, places - owner)
+    points[np.cumsum(counts) - counts] = starts
+    return np.split(points, np.cumsum(counts)[np.cumsum([len(ring) for ring in rings])[:-1] - 1])

@@ -1,0 +1,85 @@
+"""A mesh as a file gives it, before any checks."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Self
+
+import numpy as np
+
+from fem_on.arrays import Floats, Integers
+from fem_on.errors import InputError
+from fem_on.geometry.mesh import Mesh
+
+VOLUME = "This is a volume mesh, and fem_on works in one or two dimensions. Give a mesh of a flat surface."
+
+
+@dataclass(frozen=True)
+class Block:
+    """Cells of one kind.
+
+    Attributes:
+        nodes: For each cell, its corners in order round it, then `per_side` nodes for each side in turn.
+        corners: 2 for lines.
+        rows: Each cell's row in the cell data.
+    """
+
+    nodes: Integers
+    corners: int
+    rows: Integers
+    per_side: int = 0
+
+
+@dataclass(frozen=True)
+class RawMesh:
+    """Points with up to three coordinates, and cells of any kind.
+
+    Attributes:
+        structured: The cells come from a grid, which repeats its points where it closes on itself.
+    """
+
+    points: Floats
+    blocks: list[Block]
+    point_data: Mapping[str, Floats] = field(default_factory=dict)
+    cell_data: Mapping[str, Floats] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    structured: bool = False
+
+    @classmethod
+    def of(cls, mesh: Mesh, fields: Mapping[str, Floats]) -> Self:
+        points, cells = np.asarray(mesh.points, dtype=float), np.asarray(mesh.cells)
+        if (
+            points.ndim != 2
+            or cells.ndim != 2
+            or not 1 <= points.shape[1] <= 3
+            or cells.shape[1] not in (2, 3)
+        ):
+            raise InputError("A mesh needs points shaped (n, dim) and cells shaped (m, 2) or (m, 3).")
+        on_points = {name: np.asarray(data) for name, data in fields.items() if len(data) == len(points)}
+        on_cells = {name: np.asarray(data) for name, data in fields.items() if name not in on_points}
+        for name, data in on_cells.items():
+            if len(data) != len(cells):
+                raise InputError(f"The field {name!r} needs one value for each vertex or for each cell.")
+        return cls(points, [Block(whole(cells), cells.shape[1], np.arange(len(cells)))], on_points, on_cells)
+
+
+def whole(numbers: Floats) -> Integers:
+    """Node numbers, which some programs store as floating point."""
+    if (
+        numbers.dtype.kind not in "iu"
+        and not ((np.abs(numbers) < 2**53) & (numbers == np.round(numbers))).all()
+    ):
+        raise InputError("A count or a node number is not a whole number. Export the mesh again.")
+    return numbers.astype(np.int64)
+
+
+def positions(tags: Integers, wanted: Integers) -> Integers:
+    """Where each wanted tag stands among the tags, or -1."""
+    if not len(tags):
+        return np.full(wanted.shape, -1)
+    order = np.argsort(tags)
+    found = order[np.searchsorted(tags, wanted, sorter=order).clip(max=len(tags) - 1)]
+    return np.where(tags[found] == wanted, found, -1)
+
+
+def place(point: Floats) -> str:
+    return "(" + ", ".join(f"{value:.8g}" for value in point) + ")"
