@@ -87,7 +87,8 @@ class Case:
         return hash((self.get("time.end"), self.get("model.tau"), self.get("model.pe1")))
 
     def __repr__(self) -> str:
-        return f"Case({', '.join(f'{name}={table}' for name, table in _copied(self._given, _described).items())})"
+        tables = _copied(self._given, _described)
+        return f"Case({', '.join(f'{name}={table}' for name, table in tables.items())})"
 
 
 def load_case(path: str | os.PathLike[str]) -> Case:

@@ -1,9 +1,34 @@
-"""What is done where data does not cover the domain."""
+"""Where data reaches, and what is done where it does not cover the domain."""
 
+from typing import Protocol
+
+from fem_on.arrays import Floats, Integers
 from fem_on.errors import InputError
 
+INSIDE, NEAR, BEYOND = range(3)
+MOST_SUMMITS = 32
 # The largest share of the domain that is filled without being asked.
 SMALL_GAP = 0.1
+
+
+class Source(Protocol):
+    """Data that can be looked up at dimensionless points."""
+
+    @property
+    def spacing(self) -> float: ...
+
+    @property
+    def summits(self) -> Floats:
+        """The places of the highest local maxima."""
+
+    @property
+    def fingerprint(self) -> str: ...
+
+    def values(self, points: Floats) -> Floats:
+        """Interpolated values, and the nearest ones where there is no data."""
+
+    def reach(self, points: Floats) -> Integers:
+        """For each point, whether it is INSIDE the data, NEAR enough to be extended to, or BEYOND it."""
 
 
 def percent(share: float) -> str:

@@ -56,7 +56,7 @@ class Sum:
                 when = f" and t = {time * self.time:g}" if time else ""
                 raise InputError(
                     f"{key} gives {'NaN' if np.isnan(total[bad]) else 'infinity'} at "
-                    f"{self._place(points, bad)}{when}. It must be finite on the whole domain, walls included."
+                    f"{self._place(points, bad)}{when}. It must be finite everywhere, walls included."
                 )
         if self.name == "initial" and total.min() < 0:
             if total.min() < -_ROUND_OFF * max(total.max(), self.typical):
@@ -99,7 +99,7 @@ class _Called:
             values = np.squeeze(self.function(x, time) if self.timed else self.function(x))
         except Exception as error:
             raise InputError(
-                f"{self.key} raised {type(error).__name__}: {shown(error)}. It is called with x shaped (3, n)."
+                f"{self.key} raised {type(error).__name__}: {shown(error)}. Its x is shaped (3, n)."
             ) from error
         if values.dtype.kind not in "biuf" or values.shape not in ((), (len(points),)):
             raise InputError(
@@ -151,7 +151,7 @@ def build_field(name: str, table: Mapping[str, Any], setting: Setting, prints: d
         from fem_on.case.data import read_data
 
         data = read_data(table["data"], key := f"{name}.data", setting, unit)
-        parts[key], prints[key] = data, data.fingerprint
+        parts[key], prints[key] = data, data.source.fingerprint
         features += data.features
         spacings.append(data.source.spacing)
     total = Sum(name, parts, placement, setting.time)

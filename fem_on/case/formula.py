@@ -64,7 +64,11 @@ _BINARY: dict[str, tuple[int, Callable[..., Any]]] = {
     "/": (5, np.divide),
     "^": (_POWER, np.power),
 }
-_OPERATIONS = {**FUNCTIONS, **{sign: (2, f) for sign, (_, f) in _BINARY.items()}, "neg": (1, np.negative)}
+_OPERATIONS: dict[str, tuple[int, Callable[..., Any]]] = {
+    **FUNCTIONS,
+    **{sign: (2, f) for sign, (_, f) in _BINARY.items()},
+    "neg": (1, np.negative),
+}
 _CONSTANTS = {"pi": math.pi, "e": math.e}
 _SPELLINGS = {"**": "^", "&": "and", "|": "or"}
 _TYPESET = str.maketrans({"\u2212": "-", "\u2013": "-", "\u00d7": "*", "\u00b7": "*", "\u03c0": "pi"})

@@ -94,7 +94,8 @@ def _local_cells(mesh: Any) -> tuple[Integers, Integers]:
     geometry, dim = mesh.geometry, mesh.topology.dim
     element = geometry.cmaps[0]
     variant = basix.LagrangeVariant(element.variant)
-    nodes = basix.create_element(basix.ElementFamily.P, mesh.basix_cell(), element.degree, variant).points
+    reference = basix.create_element(basix.ElementFamily.P, mesh.basix_cell(), element.degree, variant)
+    nodes = np.asarray(reference.points)
     if dim == 1:
         order = np.argsort(nodes[:, 0])
         pattern = np.column_stack([order[:-1], order[1:]])

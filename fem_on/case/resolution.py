@@ -32,7 +32,7 @@ def resolve(case: Case) -> Problem:
     prints: dict[str, Any] = {}
     stimulant, initial = (build_field(name, tables[name], setting, prints) for name in FIELDS)
     reduced = reduce(stimulant, initial, tables["model"], setting)
-    model = reduced.model | {"tau": tau}
+    model: dict[str, Any] = reduced.model | {"tau": tau}
     if "beta" in model:
         model["pe2"] = model.pop("beta") * model["pe1"]
     physics = Physics(**model)

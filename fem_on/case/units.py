@@ -62,7 +62,8 @@ def _respelt(word: str) -> str:
 def label(unit: Any) -> str:
     """A unit as plain text that `parse_unit` reads back."""
     registry = _registry()
-    above, below = [], []
+    above: list[str] = []
+    below: list[str] = []
     for name, power in unit._units.items():
         # The symbols of days and years, d and a, are easily misread.
         word = name if name in ("day", "year", "hour") else registry.get_symbol(name)
