@@ -58,7 +58,14 @@ class Placement:
 
     def to_file(self, points: Floats) -> Floats:
         points = self.to_projected(points)
-        return points if self.projection is None else self.projection.to_file(points)
+        if self.projection is None:
+            return points
+        places = self.projection.to_file(points)
+        if self.projection.geographic:
+            # Longitudes run on past 180, or cells on that meridian would be drawn right round the globe.
+            middle = self.projection.to_file(np.zeros((1, 2)))[0, 0]
+            places[..., 0] -= 360 * np.round(np.nan_to_num(places[..., 0] - middle, posinf=0) / 360)
+        return places
 
     def from_file(self, points: Floats) -> Floats:
         return self.from_projected(points if self.projection is None else self.projection.to_metres(points))

@@ -1,5 +1,6 @@
 """Rasters, interpolated bilinearly between the centres of their cells."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -82,7 +83,7 @@ class Raster:
 
 def is_raster(path: Path) -> bool:
     head = _head(path)
-    return head.startswith(_TIFF_MARKS) or b"ncols" in head.lower().replace(b"\0", b"").split(b",")[0][:400]
+    return head.startswith(_TIFF_MARKS) or bool(re.search(rb"(?i)ncols\s+[0-9]", head.replace(b"\0", b"")))
 
 
 def _head(path: Path) -> bytes:

@@ -6,14 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from fem_on import geometry
 from fem_on.arrays import Floats
 from fem_on.case import sampling
 from fem_on.case.placement import Placement
 from fem_on.case.rules import Tables
 from fem_on.case.units import Units
 from fem_on.errors import InputError
-from fem_on.geometry import Domain, shape
+from fem_on.geometry import Domain, read_domain, shape
 
 
 @dataclass(frozen=True)
@@ -57,7 +56,7 @@ def set_up(tables: Tables) -> Setting:
     table = tables["domain"]
     domain = None
     if "file" in table:
-        domain = geometry.read_domain(Path(table["file"]), crs=table.get("crs"), layer=table.get("layer"))
+        domain = read_domain(Path(table["file"]), crs=table.get("crs"), layer=table.get("layer"))
     elif "mesh" in table:
         domain = Domain.from_mesh(table["mesh"])
     units = Units(tables["units"], domain, table.get("size")) if tables["units"] else None

@@ -14,7 +14,7 @@ from fem_on.geometry import Domain
 _SUPERSCRIPTS = str.maketrans(
     "\u207b\u2070\u00b9\u00b2\u00b3\u2074\u2075\u2076\u2077\u2078\u2079", "-0123456789"
 )
-_NAME = r"(?:[^\W\d]|%)+"
+_NAME = r"(?:[^\W\d]|[%\u00b0\u2030])+"
 # One small whole power at a time, and no other numbers: pint would compute whatever it is given.
 _GRAMMAR = re.compile(rf"(?:1\s*(?=/))?(?:(?:{_NAME[:-1]}|\))(?:\^-?[0-9](?![0-9]))?|[(*/\s])+")
 _HIGHEST_POWER = 12

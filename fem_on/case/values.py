@@ -45,6 +45,7 @@ def number(
             size, unit = parts
         if isinstance(size, bool) or not isinstance(size, Real):
             refuse(key, f'a number, or a quantity such as "{example}"' if example else "a number", value)
+        size = size.item() if isinstance(size, np.generic) else size
         if not abs(size) <= 1e300:  # type: ignore[operator]
             refuse(key, "a finite number", value)
         size = float(size)
