@@ -17,10 +17,15 @@ fi
 [ "$(uname -sm)" = "Linux x86_64" ] ||
     fail "the DOLFINx wheel is for Linux on x86_64 only. Use conda-forge here: see docs/install.md."
 
-# An existing .venv is kept, unless its build was cut short or it no longer runs (as after a move).
-if [ ! -e .venv/.unfinished ] && is_recent $python && .venv/bin/pip --version 2>/dev/null |
-    grep -qF -e "$PWD/.venv/" -e "$(pwd -P)/.venv/"; then
+# Its scripts name their interpreter by its full path, so a .venv that was moved is of no use.
+is_usable() {
+    is_recent $python && grep -qsF -e "$PWD/.venv/" -e "$(pwd -P)/.venv/" .venv/bin/pip
+}
+
+if [ ! -e .venv/.unfinished ] && is_usable; then
     prepare_system $python
+elif [ -e .venv/pyvenv.cfg ] && [ ! -e .venv/.unfinished ] && ! compgen -G '.venv/.ready-*' >/dev/null; then
+    fail ".venv was not made by this script, and has no working Python 3.12 with pip. Remove it and try again."
 else
     base=$(find_python) || fail "no Python 3.12 or later was found${PYTHON:+ at $PYTHON}." \
         "Install one (pyenv install 3.12, or your system's python3.12), or name it: make PYTHON=/path/to/python"

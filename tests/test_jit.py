@@ -1,0 +1,92 @@
+"""Compiling forms after a crash, beside other jobs, and without the tools for it."""
+
+import os
+import signal
+
+import pytest
+from processes import finish, kill, run_python, script, started, wait_until
+
+AREA = """
+import sys, ufl
+from fem_on.errors import FemOnError
+from fem_on.runtime.jit import compile_form
+from fem_on.runtime.signals import StopRequest
+from fem_on.runtime.stack import MPI, dolfinx
+mesh = dolfinx.mesh.create_interval(MPI.COMM_SELF, 3, [0, 2])
+try:
+    with StopRequest() as stop:
+        form = compile_form(1 * ufl.dx(mesh))
+except FemOnError as error:
+    sys.exit(str(error))
+sys.stdout.write(f"{dolfinx.fem.assemble_scalar(form):.6f}{' stop' * stop.requested}\\n")
+"""
+
+
+def compiler(folder, body):
+    """The environment for a private cache, and a compiler that runs `body` first."""
+    path = folder / "cc"
+    path.write_text(f'#!/bin/sh\ncd "{folder}"\n{body}\ncd "$OLDPWD"\nexec cc "$@"\n')
+    path.chmod(0o755)
+    return {"XDG_CACHE_HOME": folder, "CC": path}
+
+
+def test_a_killed_compile_or_a_damaged_library_does_not_break_the_next_run(tmp_path):
+    with started(script(AREA), env=compiler(tmp_path, "touch begun; sleep 600")) as process:
+        wait_until((tmp_path / "begun").exists, process)
+        kill(process)
+    assert list(tmp_path.rglob("*.c")) and not list(tmp_path.rglob("*.c.cached"))
+    assert run_python(AREA, env={"XDG_CACHE_HOME": tmp_path}, timeout=60).stdout == "2.000000\n"
+
+    (library,) = tmp_path.rglob("*.so")
+    library.write_bytes(b"")
+    assert run_python(AREA, env={"XDG_CACHE_HOME": tmp_path}, timeout=60).stdout == "2.000000\n"
+
+
+def test_ctrl_c_does_not_kill_the_compiler(tmp_path):
+    # Python, as some shells clear the signal mask that they inherit.
+    fake = tmp_path / "cc"
+    fake.write_text(
+        f"#!{script('')[0]}\nimport os, pathlib, sys, time\npathlib.Path('{tmp_path}/begun').touch()\n"
+        f"while not os.path.exists('{tmp_path}/go'): time.sleep(0.01)\nos.execvp('cc', ['cc', *sys.argv[1:]])"
+    )
+    fake.chmod(0o755)
+    with started(script(AREA), env={"XDG_CACHE_HOME": tmp_path, "CC": fake}) as process:
+        wait_until((tmp_path / "begun").exists, process)
+        os.killpg(process.pid, signal.SIGINT)
+        (tmp_path / "go").touch()
+        assert finish(process).stdout == "2.000000 stop\n"
+
+
+def test_separate_communicators_compile_a_form_once(tmp_path):
+    env = compiler(tmp_path, 'case "$*" in *" -c "*) echo >> compiled; sleep 1;; esac')
+    assert run_python(AREA, ranks=3, env=env).stdout.split() == ["2.000000"] * 3
+    assert (tmp_path / "compiled").read_text() == "\n"
+
+
+@pytest.mark.parametrize("fault", ["compiler", "header", "cache"])
+def test_what_is_missing_is_named_in_one_line(tmp_path, fault):
+    env = compiler(tmp_path, "echo 'fatal error: Python.h: No such file or directory' >&2; exit 1")
+    changes, expected = {
+        "compiler": ({"CC": tmp_path / "absent"}, "needs a C compiler"),
+        "header": ({}, "Python's C headers"),
+        "cache": ({"XDG_CACHE_HOME": tmp_path / "cc"}, "XDG_CACHE_HOME"),
+    }[fault]
+    done = run_python(AREA, env=env | changes, check=False)
+    assert done.returncode == 1
+    assert expected in done.stderr and len(done.stderr.splitlines()) == 1
+
+
+@pytest.mark.parallel
+def test_forms_and_expressions_compile_on_every_rank(comm):
+    import numpy as np
+    import ufl
+
+    from fem_on.runtime.jit import compile_expression, compile_form
+    from fem_on.runtime.stack import dolfinx
+
+    mesh = dolfinx.mesh.create_interval(comm, 8, [0, 2])
+    x = ufl.SpatialCoordinate(mesh)[0]
+    assert comm.allreduce(dolfinx.fem.assemble_scalar(compile_form(x * ufl.dx))) == pytest.approx(2)
+    cells = np.arange(mesh.topology.index_map(1).size_local, dtype=np.int32)
+    midpoints = compile_expression(x, [[0.5]], comm).eval(mesh, cells)
+    assert comm.allreduce(midpoints.sum()) == pytest.approx(8)

@@ -1,0 +1,63 @@
+"""Imports run one way, and nothing heavy loads before it is needed."""
+
+import ast
+from pathlib import Path
+
+import pytest
+from processes import run_python
+
+import fem_on
+
+LAYERS = [
+    {"errors", "limits", "arrays", "text"},
+    {"runtime"},
+    {"geometry"},
+    {"model"},
+    {"case", "fem"},
+    {"solvers"},
+    {"output"},
+    {"simulation"},
+    {"plotting"},
+    {"studies"},
+    {"cli"},
+    {"__main__"},
+]
+PACKAGE = Path(fem_on.__file__).parent
+HEAVY = {"pint", "rasterio", "pyogrio", "pyproj", "shapely", "gmsh", "meshio", "pyvista", "matplotlib"}
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{path} has a relative import"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def test_imports_run_one_way():
+    level = {name: number for number, names in enumerate(LAYERS) for name in names}
+    wrong = []
+    for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}:
+        home = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        for name in imports(path):
+            top, _, rest = name.partition(".")
+            part = rest.partition(".")[0]
+            ours = top == "fem_on" and part not in (home, "__version__")
+            if ours and level.get(part, len(LAYERS)) >= max(level[home], 1):
+                wrong.append(f"{path.relative_to(PACKAGE)} imports {name}")
+    assert wrong == []
+
+
+@pytest.mark.parametrize(
+    ("statement", "unwanted"),
+    [
+        ("import fem_on.cli; fem_on.cli.build_parser()", HEAVY | {"numpy", "mpi4py", "pydantic"}),
+        ("import fem_on.output, fem_on.geometry, fem_on.case", HEAVY | {"mpi4py", "dolfinx"}),
+        ("import fem_on.plotting", {"pyvista", "mpi4py", "dolfinx"}),
+        ("import fem_on.simulation", HEAVY),
+    ],
+)
+def test_heavy_libraries_load_late(statement, unwanted):
+    loaded = run_python(f"{statement}; import sys; print(*sys.modules)").stdout.split()
+    assert unwanted.intersection(loaded) == set()

@@ -1,0 +1,104 @@
+"""Pictures show the values where they are, on one scale, and harm no file."""
+
+import matplotlib
+import numpy as np
+import pytest
+from PIL import Image
+
+from fem_on.errors import FemOnError, InputError
+from fem_on.output import MemoryStore, Store
+from fem_on.plotting import lines, maps, plot
+from fem_on.plotting.panels import Strip
+from fem_on.plotting.style import COLOURS, Scale
+
+LINE = np.array([[1.0], [0.0], [0.5]]), np.array([[1, 2], [2, 0]])
+# An L, far from the origin as on a map.
+CORNER = np.array([5e5, 6e6])
+ELL = (
+    np.array([[0, 0], [2, 0], [2, 1], [1, 1], [1, 2], [0, 2]]) * [1.0, 0.5] + CORNER,
+    np.array([[0, 1, 2], [0, 2, 3], [0, 3, 4], [0, 4, 5]]),
+)
+
+
+def ramp(mesh, height=1.0, folder=None):
+    """A result whose density is height * time * x."""
+    store = MemoryStore(*mesh) if folder is None else Store.create(folder, *mesh)
+    x = mesh[0][:, 0] - mesh[0][:, 0].min()
+    for time in (0.0, 0.5, 1.0):
+        store.add_frame(time, {"density": height * time * x, "stimulant": x})
+        store.add_row({"time": time, "uptake": time, "distance_to_stationary": np.nan})
+    store.close()
+    return store.result()
+
+
+def test_maps_put_values_in_their_places_on_one_scale(monkeypatch):
+    monkeypatch.delenv("DISPLAY", raising=False)
+    heights = (1.0, 2.0)
+    strips = [Strip.nearest("", ramp(ELL, height), "density", [0.5, 1.0]) for height in heights]
+    panels = iter(maps.snapshots(strips, "density").axes)
+    for height in heights:
+        for time in (0.5, 1.0):
+            (image,) = next(panels).images
+            left, right, bottom, top = image.get_extent()
+            pixels = np.asarray(image.get_array())[..., :3] / 255
+            for x, y, inside in [(0.3, 0.9, True), (1.8, 0.1, True), (1.05, 0.55, False)]:
+                row = int((top - CORNER[1] - y) / (top - bottom) * pixels.shape[0])
+                column = int((CORNER[0] + x - left) / (right - left) * pixels.shape[1])
+                expected = matplotlib.colormaps[COLOURS](height * time * x / 4)[:3] if inside else (1, 1, 1)
+                assert pixels[row, column] == pytest.approx(expected, abs=0.02)
+
+
+@pytest.mark.parametrize("mesh", [LINE, ELL])
+def test_an_animation_has_every_frame(tmp_path, mesh):
+    ramp(mesh, folder=tmp_path)
+    paths = plot(tmp_path, animate=True)
+    assert [path.name for path in paths] == ["snapshots.png", "curves.png", "animation.gif"]
+    assert [Image.open(path).n_frames for path in paths] == [1, 1, 3]
+
+
+def test_a_profile_runs_left_to_right_and_breaks_between_pieces():
+    mesh = np.array([[3.0], [0.0], [2.0], [1.0]]), np.array([[0, 2], [1, 3]])
+    (line,) = lines.snapshots([Strip.nearest("", ramp(mesh), "density", [1.0])], "density").axes[0].lines
+    np.testing.assert_array_equal(line.get_xydata().T, [[0, 1, np.nan, 2, 3]] * 2)
+
+
+def test_the_scale_suits_the_field():
+    assert Scale.covering(1e-200, 1, 1e4) == Scale(1e-3, 1e4, logarithmic=True, truncated=True)
+    assert not Scale.covering(0, 1, 3).logarithmic
+    assert not Scale.covering(-5, 0.01, 5).logarithmic
+    for uniform in (0.0, 2.0):
+        assert Scale.covering(uniform, uniform, uniform).shades(np.array([uniform])) == pytest.approx(0.5)
+
+
+def test_only_our_own_pictures_are_replaced_unasked(tmp_path):
+    result = ramp(LINE, folder=tmp_path)
+    assert plot(result, animate=True) == plot({r"$\bad{$": result}, tmp_path, animate=True)
+    (tmp_path / "curves.png").write_text("mine")
+    with pytest.raises(InputError, match="--overwrite"):
+        plot(result)
+    Store.create(tmp_path, *LINE, overwrite=True).close()
+    assert [path.name for path in tmp_path.iterdir() if path.suffix in (".png", ".gif")] == ["curves.png"]
+    assert (tmp_path / "curves.png").read_text() == "mine"
+
+
+def test_a_crash_of_the_renderer_is_a_message(tmp_path, monkeypatch):
+    (tmp_path / "pyvista.py").write_text("import os, signal; os.kill(os.getpid(), signal.SIGKILL)")
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    with pytest.raises(FemOnError, match="libegl1"):
+        plot(ramp(ELL), tmp_path)
+    assert (tmp_path / "curves.png").exists()
+
+
+def test_bad_requests_are_refused(tmp_path):
+    line = ramp(LINE)
+    for arguments, options, cause in [
+        ((line,), {}, "Name a folder"),
+        ((tmp_path,), {}, "no fem_on result"),
+        (([line], tmp_path), {}, "by name"),
+        ((line, tmp_path), {"field": "rho"}, "no field"),
+        ((line, tmp_path), {"times": [2.0]}, "between 0 and 1"),
+        (({"a": line, "b": ramp(ELL)}, tmp_path), {}, "same dimension"),
+    ]:
+        with pytest.raises(InputError, match=cause):
+            plot(*arguments, **options)
+    assert not list(tmp_path.iterdir())
