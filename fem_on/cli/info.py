@@ -43,12 +43,12 @@ def _describe(arguments: argparse.Namespace) -> dict[str, Any]:
 
     from fem_on.case import load_case, resolve
 
-    problem = resolve(load_case(arguments.file))
-    # Back from the dimensionless domain to the coordinates that results are written in.
+    problem = resolve(load_case(arguments.file).replace({"output.coordinates": "projected"}))
+    # Back from the dimensionless domain to the domain as it was read.
     origin, step = problem.scales.place(np.eye(2, problem.domain.dim, k=-1))
     length = float(np.linalg.norm(step - origin))
     facts = describe(problem.domain.transformed(-origin / length, 1 / length))
-    unit = problem.scales.units.get("coordinates")
+    unit = problem.scales.units.get("coordinates", facts["length_unit"])
     return plain({**facts, "length_unit": unit, "groups": problem.groups, "notes": problem.notes})
 
 

@@ -18,7 +18,7 @@ from fem_on.arrays import Floats
 from fem_on.errors import FemOnError
 from fem_on.geometry import Mesh, boundary_facets
 from fem_on.plotting.panels import Strip, common_scale
-from fem_on.plotting.style import COLOURS, Scale, label, literal, moment, new_figure
+from fem_on.plotting.style import COLOURS, Scale, frame_map, label, literal, map_shape, moment, new_figure
 
 _PIXELS = 720
 
@@ -33,6 +33,7 @@ def snapshots(strips: Sequence[Strip], field: str) -> Figure:
             panel.set_title(_title(strip, time), fontsize="medium")
         if field == "density" and _contour_stimulant(row[0], strip):
             row[0].set_title(f"{row[0].get_title()}, with stimulant contours", fontsize="medium")
+    _drop_repeated_labels(figure, strips)
     return figure
 
 
@@ -47,13 +48,16 @@ def film(strips: Sequence[Strip], field: str) -> Iterator[Figure]:
                 _draw(panel, strip, images[0])
             panel.images[0].set_data(images[number])
             panel.set_title(_title(strip, strip.times[number]), loc="left")
+        _drop_repeated_labels(figure, strips)
         yield figure
 
 
-def aspect(points: Floats) -> float:
-    """Height over width for a panel that shows these points."""
-    width, height = np.ptp(points, axis=0)
-    return float(np.clip(height / width, 0.2, 2.0))
+def _drop_repeated_labels(figure: Figure, strips: Sequence[Strip]) -> None:
+    view = _view(strips[0])[0]
+    if all(np.abs(_view(strip)[0] - view).max() < 0.01 * np.ptp(view, axis=0).min() for strip in strips):
+        for panel in figure.axes:
+            if panel.images:
+                panel.label_outer()
 
 
 def _title(strip: Strip, time: float) -> str:
@@ -63,18 +67,11 @@ def _title(strip: Strip, time: float) -> str:
 def _grid(
     strips: Sequence[Strip], field: str, scale: Scale, rows: int, columns: int, width: float
 ) -> tuple[Figure, np.ndarray]:
-    height = width * max(aspect(strip.result.points) for strip in strips)
+    height = width * max(map_shape(strip.result.points, strip.units) for strip in strips)
     figure = new_figure(columns * width + 1.6, max(rows * (height + 0.35) + 0.5, 2.2))
     figure.set_layout_engine("compressed")
     axes = figure.subplots(rows, columns, squeeze=False)
     units = strips[0].units
-    shared = all(np.allclose(_view(strip)[0], _view(strips[0])[0]) for strip in strips)
-    for panel in axes.flat:
-        panel.set(xlabel=label("x", units, "coordinates"), ylabel=label("y", units, "coordinates"))
-        panel.locator_params(nbins=4)
-        panel.tick_params(labelsize="small")
-        if shared:
-            panel.label_outer()
     figure.colorbar(
         ScalarMappable(scale.norm, COLOURS),
         ax=axes,
@@ -126,6 +123,9 @@ def _draw(panel: Axes, strip: Strip, image: Floats) -> None:
     (left, bottom), (right, top) = _view(strip)[0]
     panel.imshow(image, extent=(left, right, bottom, top))
     points = strip.result.points
+    frame_map(panel, points, strip.units)
+    panel.locator_params(nbins=4)
+    panel.tick_params(labelsize="small")
     walls = points[boundary_facets(Mesh(points, strip.result.cells))]
     panel.add_collection(LineCollection(list(walls), colors="0.25", linewidths=0.5), autolim=False)
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import matplotlib
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
@@ -42,6 +43,25 @@ def literal(text: str) -> str:
 def label(name: str, units: Mapping[str, str], quantity: str | None = None) -> str:
     unit = units.get(quantity or name)
     return literal(name.replace("_", " ") + (f" ({unit})" if unit else ""))
+
+
+def frame_map(panel: Axes, points: Floats, units: Mapping[str, str]) -> None:
+    """Label the axes of a map, and keep shapes true, also in longitude and latitude."""
+    x, y = ("longitude", "latitude") if units.get("coordinates") == "degree" else ("x", "y")
+    panel.set(xlabel=label(x, units, "coordinates"), ylabel=label(y, units, "coordinates"))
+    panel.set_aspect(_stretch(points, units))
+
+
+def map_shape(points: Floats, units: Mapping[str, str]) -> float:
+    """Height over width for a panel that shows these points."""
+    width, height = np.ptp(points, axis=0)
+    return float(np.clip(_stretch(points, units) * height / width, 0.2, 2.0))
+
+
+def _stretch(points: Floats, units: Mapping[str, str]) -> float:
+    if units.get("coordinates") != "degree":
+        return 1.0
+    return float(1 / np.cos(np.radians((points[:, 1].min() + points[:, 1].max()) / 2)))
 
 
 def moment(time: float, units: Mapping[str, str]) -> str:
