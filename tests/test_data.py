@@ -54,6 +54,7 @@ VARIANTS = {
     "other order": table_text(lattice()[:, ::-1], plane(lattice()), "y,x,food"),
     "missing values": TABLE + "0.1,0.1,NA\n0.2,0.1,\n",
     "repeated places": TABLE + "0,0,2\n0,0,4\n",
+    "a row of totals": NAMED + "\nTotal,0,0,75\n",
     "two files joined": TABLE + TABLE,
 }
 
@@ -69,7 +70,7 @@ def test_tables_as_people_save_them(tmp_path, name):
     ("content", "message"),
     [
         (TABLE + "0.1,0.1,<2\n", "line 27: '<2' is not a number"),
-        (TABLE + "Total,,75\n", "line 27: 'Total' is not a number"),
+        (TABLE + "about 0,0,75\n", "line 27: 'about 0' is not a number"),
         (TABLE + "0.1,0.1,inf\n", "line 27.*not finite"),
         (TABLE + "0.1,0.1,2,5\n", "line 27 has 4 cells"),
         (TABLE + "0.1,0.1,-9999\n", "line 27.*nodata"),
@@ -118,6 +119,13 @@ def test_gaps_are_reported_filled_or_refused(tmp_path):
     ring = lattice(count=60)
     with pytest.raises(InputError, match="does not cover"):
         from_file(tmp_path, table_text(ring[np.abs(ring).max(axis=1) > 0.35]))
+
+
+def test_transects_are_bridged(tmp_path):
+    lines = np.array([(x, y) for x in np.linspace(-0.5, 0.5, 300) for y in np.linspace(-0.5, 0.5, 5)])
+    problem = from_file(tmp_path, table_text(lines))
+    np.testing.assert_allclose(problem.stimulant(spread()), plane(spread()))
+    assert share(problem, "is extended") > 0.2
 
 
 @pytest.mark.parametrize("west", [33.0, 179.5])

@@ -15,6 +15,7 @@ from fem_on.errors import InputError
 _PLANE = (("x", "easting", "east", "utmx", "xcoord"), ("y", "northing", "north", "utmy", "ycoord"))
 _DEGREES = (("lon", "long", "lng", "longitude", "decimallongitude"), ("lat", "latitude", "decimallatitude"))
 _LABELS = ("", "id", "fid", "index", "station", "site", "sample", "no")
+_TOTAL = re.compile(r"(grand |sub-?)?(totals?|totale|sum|summe|gesamt|mean|average)\W*", re.IGNORECASE)
 _TOP = 200
 _USUAL_NODATA = -9999.0
 
@@ -32,6 +33,7 @@ def read_columns(
     header, rows = _header_and_body(rows, wanted, dim)
     if not rows:
         raise InputError(f"{path} has no rows of {dim + 1} numbers: the coordinates and a value.")
+    rows = _without_totals(rows, path, notes)
     width = _check_widths(header, rows, separator, path)
     if len(header) == width - 1:  # R writes row names with no heading
         header = ["", *header]
@@ -101,6 +103,15 @@ def _header_and_body(rows: list[Row], wanted: Sequence[str | int], dim: int) -> 
         last -= 1
     body = [row for row in body[first:last] if row[1] != header]
     return header, body if any(count(row) > dim for row in body) else []
+
+
+def _without_totals(rows: list[Row], path: Path, notes: list[str]) -> list[Row]:
+    """A spreadsheet's sums or means of the coordinates would pass for a place."""
+    totals = {line for line, row in rows if _TOTAL.fullmatch(next(filter(None, row)))}
+    if not totals or 2 * len(totals) >= len(rows):  # then the word labels the measurements themselves
+        return rows
+    notes.append(f"{path.name}: rows of totals or means are left out, the first on line {min(totals)}.")
+    return [row for row in rows if row[0] not in totals]
 
 
 def _check_widths(header: list[str], rows: list[Row], separator: str, path: Path) -> int:

@@ -104,8 +104,8 @@ def _check_cover(source: Source, table: Mapping[str, Any], key: str, setting: Se
     report_gap(name, gap, setting.notes, mend, table.get("fill"))
     if near >= 0.001:
         setting.notes.append(
-            f"{name} is extended from its nearest values over {percent(near)} of the domain, "
-            "which lies just beyond it."
+            f"{name} is extended over {percent(near)} of the domain, "
+            "which lies just beyond it or in blanks within it."
         )
 
 

@@ -21,6 +21,8 @@ from fem_on.geometry import Locator, Mesh
 
 # In mean spacings: how far a measurement speaks for the land outside the outermost ones, and among them.
 _MARGIN, _WIDEST_BLANK = 0.75, 3.0
+# As a share of the domain's size: how far interpolation is trusted between transects or clusters.
+_BRIDGE = 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +32,7 @@ class OnMesh:
     Attributes:
         margin: How far from a vertex the data reaches outside the mesh.
         blank: How far from a vertex it reaches inside.
+        bridge: How far from a vertex a point inside still counts as near.
     """
 
     mesh: Mesh
@@ -37,6 +40,7 @@ class OnMesh:
     fingerprint: str
     margin: float
     blank: float = np.inf
+    bridge: float = 0.0
 
     @cached_property
     def _locator(self) -> Locator:
@@ -64,7 +68,8 @@ class OnMesh:
     def reach(self, points: Floats) -> Integers:
         inside = self._locator.locate(points)[0] >= 0
         distance = self._tree.query(points)[0]
-        return np.select([inside & (distance <= self.blank), distance <= self.margin], [INSIDE, NEAR], BEYOND)
+        near = distance <= np.where(inside, self.bridge, self.margin)
+        return np.select([inside & (distance <= self.blank), near], [INSIDE, NEAR], BEYOND)
 
 
 def on_mesh(mesh: Mesh, values: Floats, fingerprint: str | None = None) -> OnMesh:
@@ -99,7 +104,9 @@ def read_scattered(table: Mapping[str, Any], key: str, setting: Setting) -> OnMe
         )
     mesh = _joined(points, path)
     mean = _mean_spacing(mesh)
-    return OnMesh(mesh, values, of_arrays(places, values, crs or ""), _MARGIN * mean, _WIDEST_BLANK * mean)
+    bridge = 0.0 if isinstance(table.get("fill"), float) else _BRIDGE * setting.domain.area ** (1 / dim)
+    fingerprint = of_arrays(places, values, crs or "")
+    return OnMesh(mesh, values, fingerprint, _MARGIN * mean, _WIDEST_BLANK * mean, bridge)
 
 
 def _joined(points: Floats, path: Path) -> Mesh:
