@@ -105,7 +105,7 @@ def _once_each(blocks: list[Block], notes: list[str]) -> list[Block]:
         order = np.lexsort(keys.T)
         first = np.ones(len(keys), dtype=bool)
         first[order[1:]] = np.diff(keys[order], axis=0).any(axis=1)
-        repeats += np.count_nonzero(~first)
+        repeats += int((~first).sum())
         flags = np.split(first, np.cumsum([len(block.nodes) for block in alike])[:-1])
         result += [replace(b, nodes=b.nodes[f], rows=b.rows[f]) for b, f in zip(alike, flags, strict=True)]
     if repeats:

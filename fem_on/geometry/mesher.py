@@ -11,7 +11,8 @@ from fem_on.arrays import Floats
 from fem_on.errors import InputError
 from fem_on.geometry.delaunay import make_delaunay
 from fem_on.geometry.mesh import Mesh
-from fem_on.geometry.topology import compact, cross
+from fem_on.geometry.refinement import smooth
+from fem_on.geometry.topology import anticlockwise, compact, cross
 
 # Everything that shapes the result is set, since a caller's own gmsh session may have changed it.
 _OPTIONS = {
@@ -35,7 +36,7 @@ _OPTIONS = {
     "Mesh.RandomFactor": 1e-9,
     "Mesh.RandomSeed": 1,
     "Mesh.RecombineAll": 0,
-    "Mesh.Smoothing": 3,
+    "Mesh.Smoothing": 0,  # `smooth` does it faster
     "Mesh.SubdivisionAlgorithm": 0,
 }
 _LOCK = Lock()  # gmsh has one global state
@@ -65,11 +66,11 @@ def fill(parts: Sequence[Sequence[Floats]], background: Mesh, sizes: Floats) -> 
     points = np.zeros((int(tags.max()) + 1, 2))
     points[tags] = coordinates.reshape(-1, 3)[:, :2] * scale + origin
     used, cells = compact(triangles.astype(np.int64).reshape(-1, 3))
-    mesh = Mesh(points[used], cells)
+    mesh = Mesh(points[used], anticlockwise(points[used], cells))
     area = sum(abs(ring_area(rings[0])) - sum(abs(ring_area(ring)) for ring in rings[1:]) for rings in parts)
     if not abs(mesh.volumes.sum() / area - 1) < 1e-9 or not mesh.volumes.min() > 0:
         raise InputError("gmsh could not fill the outline, which may nearly touch itself. Simplify it.")
-    return make_delaunay(mesh)
+    return make_delaunay(smooth(mesh, 0))
 
 
 def ring_area(ring: Floats) -> float:

@@ -83,7 +83,7 @@ class Outline(Domain):
         while len(shore) < len(background.points):
             distance, nearest = tree.query(background.points[len(shore) :], k=min(12, len(corners)))
             shore = np.append(shore, (room[nearest] + _SLOPE * distance).min(axis=1))
-            finer, _ = refine(background, np.where(shore < 2 * sizes, 1.2 * shore, np.inf), passes=1)
+            finer, _ = refine(background, 1.2 * shore, passes=1)
             if finer is not background:
                 sizes = np.append(sizes, Locator(background).interpolate(sizes, finer.points[len(sizes) :]))
             background = finer

@@ -50,12 +50,14 @@ def _transformer(source: str, target: str) -> Any:
 
 def parse_crs(text: str) -> Any:
     """A horizontal pyproj CRS, or None for coordinates that are not tied to the Earth."""
-    import pyproj
-
     if text.strip().lower() == "none":
         return None
     try:
-        crs = pyproj.CRS.from_user_input(text.strip()).to_2d()
+        import pyproj
+    except ImportError:
+        raise InputError('Map coordinates need pyproj. Run `pip install ".[gis]"`.') from None
+    try:
+        crs: Any = pyproj.CRS.from_user_input(text.strip()).to_2d()
     except pyproj.exceptions.CRSError:
         raise InputError(f'The CRS {text[:80]!r} is not known. Give a code such as "EPSG:4326".') from None
     if crs.is_bound:

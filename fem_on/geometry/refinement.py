@@ -1,6 +1,5 @@
 """Refine a mesh where its edges are longer than the sizes wanted."""
 
-from collections.abc import Callable
 from itertools import count
 
 import numpy as np
@@ -21,6 +20,7 @@ from fem_on.geometry.topology import (
 
 # Halving the edges longer than this many sizes leaves the typical edge one size long.
 _STRETCH = 1.45
+_FEW = 0.02  # of the new vertices
 
 
 def refine(mesh: Mesh, sizes: Floats, *, passes: int | None = None) -> tuple[Mesh, Floats]:
@@ -47,25 +47,25 @@ def adapt(mesh: Mesh, background: Mesh, sizes: Floats) -> Mesh:
     locator = Locator(background)
     fixed = len(mesh.points)
 
-    def wanted(mesh: Mesh) -> Floats:
-        return locator.interpolate(sizes, mesh.points)
-
-    def with_hidden_spots(mesh: Mesh) -> Floats:
-        # A spot of small sizes may lie inside a cell, unseen by its corners.
-        cells, _ = Locator(mesh).locate(background.points)
-        result = wanted(mesh)
-        np.minimum.at(result, mesh.cells[cells[cells >= 0]], 3 * sizes[cells >= 0, None])
-        return result
-
-    measure: Callable[[Mesh], Floats] = wanted
     while True:
-        mesh, parents = _halve(mesh, measure(mesh))
-        if len(parents):
-            mesh, measure = smooth(mesh, fixed), wanted
-        elif measure is wanted:
-            measure = with_hidden_spots
-        else:
-            return make_delaunay(mesh)
+        wanted = locator.interpolate(sizes, mesh.points)
+        finer, parents = _halve(mesh, wanted)
+        if len(parents) <= _FEW * (len(mesh.points) - fixed):
+            # A spot of small sizes may lie inside a cell, unseen by its corners.
+            cells, _ = Locator(mesh).locate(background.points)
+            np.minimum.at(wanted, mesh.cells[cells[cells >= 0]], 3 * sizes[cells >= 0, None])
+            finer, parents = _halve(mesh, wanted)
+            if not len(parents):
+                return make_delaunay(mesh)
+            # Smoothing always stretches a few more edges just past the limit; do not chase those.
+            if _worst_stretch(mesh, wanted) < 1.3 * _STRETCH:
+                return make_delaunay(smooth(finer, fixed))
+        mesh = smooth(finer, fixed)
+
+
+def _worst_stretch(mesh: Mesh, sizes: Floats) -> float:
+    start, end = mesh.cells.T if mesh.dim == 1 else side_ends(mesh.cells)
+    return float((2 * lengths(mesh.points, start, end) / (sizes[start] + sizes[end])).max())
 
 
 def smooth(mesh: Mesh, fixed: int, sweeps: int = 3) -> Mesh:

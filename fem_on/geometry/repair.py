@@ -1,5 +1,6 @@
 """Make polygons from a GIS into one valid region that can be meshed, noting each change."""
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -53,6 +54,8 @@ def tame(region: Any, notes: list[str]) -> Any:
             # Nothing passes through a point, so a small notch there changes no path.
             notches = shapely.buffer(shapely.points(touching), 1e-3 * min(width, _width(part)), quad_segs=1)
             part = part.difference(shapely.union_all(notches))
+            tidy = shapely.remove_repeated_points(part, 10 * _TOUCH * min(width, _width(part)))
+            part = tidy if tidy.is_valid else part
             opened += len(touching)
         parts += _polygons(part)
     if opened:
@@ -65,7 +68,7 @@ def clearances(polygon: Any) -> tuple[Floats, Floats]:
     rings = rings_of(polygon)
     corners = np.vstack(rings)
     offsets = np.cumsum([0, *map(len, rings)])
-    after = np.concatenate([np.roll(np.arange(a, b), -1) for a, b in zip(offsets, offsets[1:], strict=False)])
+    after = np.concatenate([np.roll(np.arange(a, b), -1) for a, b in pairwise(offsets)])
     room = np.linalg.norm(corners[after] - corners, axis=1)
     room[after] = np.minimum(room[after], room)
     spots, edges = shapely.points(corners), shapely.linestrings(np.stack([corners, corners[after]], axis=1))
@@ -105,7 +108,7 @@ def _simplified(region: Any, width: float, notes: list[str]) -> Any:
             before, after = shapely.get_num_coordinates([region, simple])
             if after < before and abs(change) > 1e-12:
                 notes.append(
-                    f"Removed {before - after} of the outline's vertices, at tiny edges or on nearly straight "
+                    f"Removed {before - after} corner(s) of the outline at tiny edges or on nearly straight "
                     f"stretches; the area changed by {100 * change:+.2g}%."
                 )
             return simple

@@ -31,9 +31,10 @@ def shape(name: str, size: float = 1.0) -> Domain:
 
 def grid(bounds: Floats, across: int) -> Mesh:
     """A rectangle cut into right triangles, with about `across` cells along its longer side."""
+    (left, bottom), (right, top) = bounds
     spans = bounds[1] - bounds[0]
     nx, ny = np.ceil(across * spans / spans.max() - 1e-9).astype(int).clip(1)
-    x, y = np.meshgrid(np.linspace(*bounds[:, 0], nx + 1), np.linspace(*bounds[:, 1], ny + 1))
+    x, y = np.meshgrid(np.linspace(left, right, nx + 1), np.linspace(bottom, top, ny + 1))
     i, j = (index.ravel() for index in np.meshgrid(np.arange(nx), np.arange(ny)))
     quads = (j * (nx + 1) + i)[:, None] + np.array([0, 1, nx + 2, nx + 1])
     quads = np.where((i + j)[:, None] % 2, np.roll(quads, 1, axis=1), quads)
@@ -67,7 +68,7 @@ class _Shape(Domain):
 
 class Interval(_Shape):
     def coarse(self) -> Mesh:
-        return _chain(np.linspace(*self.bounds[:, 0], _ACROSS + 1))
+        return _chain(self.centre + self.size * (np.arange(_ACROSS + 1) / _ACROSS - 0.5))
 
     def graded(self, background: Mesh, sizes: Floats) -> Mesh:
         sizes = check_sizes(background, sizes)

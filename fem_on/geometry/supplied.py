@@ -60,7 +60,7 @@ class Supplied(Domain):
             raise InputError(f"The field {name!r} has {values.shape[1]} components. Choose a scalar field.")
         if missing := np.count_nonzero(~np.isfinite(values)):
             raise InputError(
-                f"The field {name!r} has no finite value at {missing} of {len(values)} vertices. Fill them in."
+                f"The field {name!r} is not finite at {missing} of {len(values)} vertices. Fill them in."
             )
         return self.mesh, values
 

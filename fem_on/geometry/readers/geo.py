@@ -7,6 +7,7 @@ rebuilt word by word, in which each word is either on the list below or renamed 
 import hashlib
 import re
 from collections.abc import Iterator
+from itertools import pairwise
 from pathlib import Path
 
 from fem_on import limits
@@ -97,7 +98,7 @@ def _tokens(text: str) -> Iterator[_Token]:
 def _without_display(tokens: list[_Token]) -> Iterator[_Token]:
     """Leave out messages and display settings, and refuse what would reach outside the script."""
     words = [word for _, word, _ in tokens] + [""]
-    assigned = {word for word, after in zip(words, words[1:], strict=False) if after == "="}
+    assigned = {word for word, after in pairwise(words) if after == "="}
     index = 0
     while index < len(tokens):
         kind, word, line = tokens[index]
@@ -121,6 +122,6 @@ def _without_display(tokens: list[_Token]) -> Iterator[_Token]:
 
 def _refusal(command: str, line: int) -> InputError:
     return InputError(
-        f"Line {line} uses {command}, but a script here may only describe a geometry, and not run programs or "
+        f"Line {line} uses {command}, but a script may only describe a geometry, and not run programs or "
         "touch other files. Remove that line, or mesh the script in Gmsh and give the .msh file."
     )

@@ -1,4 +1,4 @@
-"""Run gmsh and VTK readers in a process of their own, since a bad file can crash or stall them."""
+"""Run gmsh scripts and VTK's readers in a process of their own, since a bad file can crash or stall them."""
 
 import json
 import signal
@@ -21,7 +21,9 @@ def read_isolated(worker: str, source: Path, *arguments: float, content: bytes |
             source.write_bytes(content)
         script = Path(__file__).with_name("workers") / "main.py"
         command = [sys.executable, str(script), worker, str(source.absolute()), *map(str, arguments)]
-        done = subprocess.run(command, cwd=folder, stdin=subprocess.DEVNULL, capture_output=True, check=False)
+        done = subprocess.run(
+            command, cwd=folder, stdin=subprocess.DEVNULL, capture_output=True, start_new_session=True
+        )
         if done.returncode == -signal.SIGALRM:
             raise InputError("Reading it took too long. Look for an endless loop or a tiny mesh size.")
         if done.returncode:

@@ -27,9 +27,9 @@ def read(path: Path, crs: str | None, layer: str | None) -> Outline:
     region = unite([_polygon(rings) for rings in polygons], notes)
     if system is None:
         return Outline(tame(region, notes), notes=tuple(notes))
-    projection = choose_projection(system, shapely.get_coordinates(region), notes)
-    if projection.geographic:  # an edge is straight in longitude and latitude, and so bends on the plane
+    if system.is_geographic:  # an edge is straight in longitude and latitude, and so bends on the plane
         region = shapely.segmentize(region, 0.25 / degrees_per_unit(system))
+    projection = choose_projection(system, shapely.get_coordinates(region), notes)
     region = shapely.transform(region, projection.to_metres)
     if projection.geographic and np.ptp(np.vstack([rings[0] for rings in polygons])[:, 0]) > 359:
         region = shapely.set_precision(shapely.make_valid(region, method="structure"), 1e-3)  # round a pole
@@ -48,7 +48,7 @@ def _system(crs: str | None, points: Floats, is_geojson: bool, notes: list[str])
         return None
     if not is_geojson:
         raise InputError(
-            "It names no CRS (a shapefile keeps that in its .prj file), and its coordinates may or may not be "
+            "It names no CRS (a shapefile keeps that in its .prj file), and its coordinates might be "
             'degrees. Set crs to "EPSG:4326" for longitude and latitude, or to "none" for plain lengths.'
         )
     return parse_crs("EPSG:4326")
@@ -85,7 +85,7 @@ def _continuous(ring: Floats, turn: float) -> Floats:
     ring = np.vstack([ring, ring[:1]])
     steps = np.diff(ring[:, 0])
     jumps = np.round(steps / turn)
-    if jumps.sum() == 0 and not steps[jumps == 0].any():  # a band right round the globe
+    if jumps.sum() == 0 and np.isin(np.abs(steps), [0, turn]).all():  # a band right round the globe
         return ring
     ring[1:, 0] -= turn * np.cumsum(jumps)
     if jumps.sum():  # the ring goes round a pole, so close it there

@@ -55,7 +55,7 @@ def _table(given: Path, suffix: str, usual_width: int) -> tuple[Integers, Floats
     rows = [words[:width] for words in lines[1:]]
     if header.min() < 0 or not rows or len(rows) != header[0] or any(len(row) < width for row in rows):
         raise InputError(
-            f"{path.name} should have {header[0]} rows of {width} numbers after its first line, and does not. "
+            f"{path.name} should have {header[0]} rows of {width} numbers below its header, and does not. "
             "Export the mesh again."
         )
     return header, numbers([word for row in rows for word in row]).reshape(-1, width)

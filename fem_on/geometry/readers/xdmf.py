@@ -101,7 +101,7 @@ class _Document:
         base = int(topology.get("BaseOffset", 0))
         if name == "mixed":
             return _mixed(nodes.ravel(), base)
-        size = _CELLS[codes[0]][1] or int(topology.get("NodesPerElement", nodes.shape[-1]))
+        size = _CELLS[codes[0]][1] or int(topology.get("NodesPerElement") or nodes.shape[-1])
         nodes = nodes.reshape(-1, size)
         return _block(codes[0], nodes - base, np.arange(len(nodes)))
 

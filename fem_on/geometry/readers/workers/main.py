@@ -16,7 +16,7 @@ import numpy as np
 def save(mesh: dict[str, Any]) -> dict[str, Any]:
     if "points" not in mesh:
         return mesh
-    arrays = {name: mesh[name] for name in ("points", "tags") if name in mesh}
+    arrays: dict[str, Any] = {name: mesh[name] for name in ("points", "tags") if name in mesh}
     for index, (nodes, _, _, rows) in enumerate(mesh["blocks"]):
         arrays |= {f"nodes{index}": nodes.astype(np.int64), f"rows{index}": rows}
     for kind in ("point", "cell"):
