@@ -85,6 +85,12 @@ def test_seams_and_hanging_nodes_are_joined(left, right):
     assert_fit_to_solve(domain.as_supplied(), 2.0)
 
 
+def test_hanging_nodes_are_joined_despite_rounded_coordinates():
+    mesh = together(rectangle(2, 7), moved(rectangle(2, 21), 1, 0))
+    domain = Domain.from_mesh(Mesh((mesh.points @ [[0.8, 0.6], [-0.6, 0.8]]).round(5), mesh.cells))
+    assert (domain.components, domain.holes, perimeter(domain)) == (1, 0, pytest.approx(6, rel=1e-5))
+
+
 def test_a_thin_wall_is_not_a_seam():
     assert Domain.from_mesh(together(rectangle(1, 1), moved(rectangle(2, 3), 1.001, 0))).components == 2
 

@@ -50,6 +50,13 @@ def test_medit(tmp_path, name):
     assert_frame(read_domain(tmp_path / name), reference=48)
 
 
+def test_medit_cut_between_sections_is_refused(tmp_path):
+    meshio.Mesh(POINTS, MIXED).write(tmp_path / "a.mesh")
+    (tmp_path / "a.mesh").write_text((tmp_path / "a.mesh").read_text().split("Quadrilaterals")[0])
+    with pytest.raises(InputError, match="cut short"):
+        read_domain(tmp_path / "a.mesh")
+
+
 @pytest.mark.parametrize(("first", "encoding"), [(0, "utf-8"), (1, "utf-16")])
 def test_triangle(tmp_path, first, encoding):
     nodes = [f"{k + first} {x} {y} {x} 0 # a node" for k, (x, y) in enumerate(FLAT)]

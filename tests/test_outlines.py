@@ -111,6 +111,13 @@ def test_a_cap_round_the_pole(tmp_path, shape):
     assert domain.region.length == pytest.approx(np.sqrt(4 * np.pi * domain.area), rel=1e-3)
 
 
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp932"])
+def test_the_encoding_of_properties_does_not_matter(tmp_path, encoding):
+    feature = {"type": "Feature", "properties": {"name": "\u5730\u8868"}, "geometry": FIELD.__geo_interface__}
+    (tmp_path / "A.JSON").write_text(json.dumps(feature, ensure_ascii=False), encoding)
+    assert read_domain(tmp_path / "A.JSON").area == 2e6
+
+
 def test_projected_coordinates(tmp_path):
     plain = read_shapes(tmp_path, FIELD)
     assert (plain.area, plain.in_metres) == (2e6, False)

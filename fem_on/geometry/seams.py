@@ -90,7 +90,7 @@ def join_hanging_nodes(
     outer = np.flatnonzero(twins(cells) < 0)
     start, end = (ends[outer] for ends in side_ends(cells))
     spans = lengths(points, start, end)
-    reach = np.minimum(1e-4 * spans, 1e-3 * signed_areas(points, cells[outer // 3]) / spans)
+    reach = np.minimum(1e-3 * spans, 1e-2 * signed_areas(points, cells[outer // 3]) / spans)
     nodes = np.unique(start)
     edges = shapely.linestrings(points[np.column_stack([start, end])])
     edge, near = shapely.STRtree(shapely.points(points[nodes])).query(edges, "dwithin", distance=reach)
@@ -98,7 +98,7 @@ def join_hanging_nodes(
     along, offset = (points[triples[:, k]] - points[triples[:, 0]] for k in (1, 2))
     share = (along * offset).sum(axis=1) / spans[edge] ** 2
     # A thin wall of real thickness is not a seam: allow only for rounding.
-    close = np.abs(cross(along, offset)) / spans[edge] <= 1e-6 * np.ptp(points, axis=0).max()
+    close = np.abs(cross(along, offset)) / spans[edge] <= 1e-5 * np.ptp(points, axis=0).max()
     triples = triples[close & (np.abs(share - 0.5) < 0.5 - 1e-4)]
     if not len(triples):
         return cells, rows

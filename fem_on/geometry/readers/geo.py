@@ -27,7 +27,7 @@ _VOCABULARY = """
     Recursive Coherence Split Intersect Unique BoundingBox SetFactory Transfinite Progression Power Bump Beta
     Left Right Alternate AlternateLeft AlternateRight Characteristic Length MeshSize Periodic Smoother Reverse
     ReverseMesh MeshAlgorithm MeshSizeFromBoundary Mesh Geometry RefineMesh RecombineMesh SetOrder Hide Show
-    Mass CenterOfMass Parent All
+    Mass CenterOfMass Closest Parent All
     For EndFor If ElseIf Else EndIf Macro Function Return Call Exists DefineConstant DefineNumber Name List
     LinSpace LogSpace Sprintf StrCat Str newp newl newc newll newcl news newsl newv newreg newf
     Pi Abs Acos Asin Atan Atan2 Ceil Cos Cosh Exp Fabs Floor Fmod Hypot Log Log10 Max Min Modulo Rand Round

@@ -18,11 +18,15 @@ _MEMBERS = {"featurecollection": "features", "geometrycollection": "geometries"}
 def read(path: Path, notes: list[str]) -> tuple[list[list[Floats]], str | None]:
     """Each polygon's rings, and the CRS if the file names one."""
     try:
-        document = json.loads(read_text(path, strict=False))
+        text = read_text(path, strict=False)
+        try:
+            document = json.loads(text)
+        except json.JSONDecodeError:  # in Shift JIS and its like, a letter's second byte can be a backslash
+            document = json.loads(text.replace("\ufffd\\", ""))
         return polygons_in(document, notes), _crs(document)
     except json.JSONDecodeError as error:
         raise InputError(
-            f"This is not valid JSON (line {error.lineno}: {error.msg}). Export it again."
+            f"This is not valid JSON (line {error.lineno}, column {error.colno}: {error.msg}). Export it again."
         ) from None
     except (ValueError, TypeError, KeyError, AttributeError, IndexError, OverflowError, RecursionError):
         raise InputError(
@@ -34,7 +38,7 @@ def read(path: Path, notes: list[str]) -> tuple[list[list[Floats]], str | None]:
 def polygons_in(document: Any, notes: list[str]) -> list[list[Floats]]:
     polygons, others = [], Counter[str]()
     for geometry in _geometries(document):
-        kind = geometry["type"].lower()
+        kind = geometry["type"].strip().lower()
         if kind in ("polygon", "multipolygon"):
             parts = [geometry["coordinates"]] if kind == "polygon" else geometry["coordinates"]
             polygons += [[_ring(ring) for ring in part if len(ring)] for part in parts if any(map(len, part))]
@@ -51,7 +55,7 @@ def polygons_in(document: Any, notes: list[str]) -> list[list[Floats]]:
 
 
 def _geometries(item: Any) -> Iterator[Any]:
-    kind = "" if item is None else item["type"].lower()
+    kind = "" if item is None else item["type"].strip().lower()
     if kind == "feature":
         yield from _geometries(item.get("geometry"))
     elif kind in _MEMBERS:

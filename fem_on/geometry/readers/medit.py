@@ -50,6 +50,10 @@ def _text(path: Path) -> dict[str, Floats]:
     head, *parts = re.split(r"(?<!\S)(?!nan\b|inf\b)([a-z]\w+)", text)
     if head.strip() or parts[:1] != ["meshversionformatted"]:
         raise InputError("This is not a Medit mesh: it does not start with MeshVersionFormatted.")
+    if "end" not in parts[::2]:
+        raise InputError(
+            "Its last line, End, is missing, so it may be cut short. If it is whole, add that line."
+        )
     tables: dict[str, Floats] = {}
     dim = 0
     for name, body in zip(parts[::2], parts[1::2], strict=True):

@@ -13,7 +13,7 @@ def read(path: Path) -> RawMesh:
     content = path.read_bytes()
     if path.suffix.lower() == ".vtk":
         if not re.match(rb"[^\n]*\n[^\n]*\n\s*binary", content, re.IGNORECASE):
-            content = read_text(path, strict=False).lstrip().encode() + b"\n"
+            content = read_text(path, strict=False).replace("\xa0", " ").lstrip().encode() + b"\n"
         if not content.lower().startswith(b"# vtk datafile"):
             raise InputError("This is not a legacy VTK file: it does not start with '# vtk DataFile'.")
         return read_isolated("with_vtk", Path("mesh.vtk"), content=content)

@@ -20,7 +20,8 @@ def read(path: str, script_seconds: float, mesh_seconds: float, vertices: float)
     except Exception as error:  # gmsh raises nothing more specific
         said = [line[7:] for line in gmsh.logger.get() if line.startswith("Error: ")]
         reason = re.sub(r"'[^']*', |\bu_", "", said[0] if said else str(error)).strip()[:200]
-        return {"error": f"gmsh stopped ({reason}). Mend the script."}
+        mend = ", or mesh it in Gmsh if it needs commands beyond plane geometry" * ("syntax" in reason)
+        return {"error": f"gmsh stopped ({reason}). Mend the script{mend}."}
 
 
 def _mesh(limit: float) -> dict[str, Any]:
