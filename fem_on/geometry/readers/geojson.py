@@ -25,9 +25,7 @@ def read(path: Path, notes: list[str]) -> tuple[list[list[Floats]], str | None]:
             document = json.loads(text.replace("\ufffd\\", ""))
         return polygons_in(document, notes), _crs(document)
     except json.JSONDecodeError as error:
-        raise InputError(
-            f"This is not valid JSON (line {error.lineno}, column {error.colno}: {error.msg}). Export it again."
-        ) from None
+        raise InputError(f"It is not valid JSON ({error}). Export it again.") from None
     except (ValueError, TypeError, KeyError, AttributeError, IndexError, OverflowError, RecursionError):
         raise InputError(
             "This is not GeoJSON: a Polygon's coordinates are a list of rings, each a list of [x, y]. "
