@@ -1,0 +1,131 @@
+"""The P1 space on a distributed DOLFINx mesh. Fields are arrays over the vertices a rank owns."""
+
+from functools import cached_property
+from typing import Any
+
+import basix.ufl
+import numpy as np
+import ufl
+
+from fem_on.arrays import Floats, Integers
+from fem_on.geometry import Mesh
+from fem_on.runtime.jit import compile_form
+from fem_on.runtime.stack import MPI, dolfinx
+
+# Graph partitioners fail on a handful of cells a rank.
+_FEWEST_CELLS_TO_PARTITION = 32
+
+
+class Space:
+    """Distributes `mesh`, which only rank 0 needs to hold.
+
+    Attributes:
+        size: How many vertices this rank owns.
+        starts: The first global index of each rank, then the number of vertices.
+        mass: The lumped mass matrix, as a vector.
+        pieces: The connected piece of each vertex.
+    """
+
+    def __init__(self, mesh: Mesh | None, comm: Any) -> None:
+        self.comm = comm
+        self.mesh = _distribute(mesh, comm)
+        self.dim = self.mesh.topology.dim
+        self.V = dolfinx.fem.functionspace(self.mesh, ("Lagrange", 1))
+        index_map = self.V.dofmap.index_map
+        self.size = index_map.size_local
+        self.starts = np.cumsum([0, *comm.allgather(self.size)])
+
+        node = np.empty(self.size + index_map.num_ghosts, dtype=np.int32)
+        node[self.V.dofmap.list] = self.mesh.geometry.dofmaps[0]
+        node = node[: self.size]
+        self.points = self.mesh.geometry.x[node, : self.dim].copy()
+        self.input_indices = np.asarray(self.mesh.geometry.input_global_indices)[node]
+        self._orders = comm.gather(self.input_indices)
+
+        self.mass = self.assemble(compile_form(ufl.TestFunction(self.V) * ufl.dx))
+        self.volume = self.total(self.mass)
+        self.pieces: Integers = self.scatter(None if mesh is None else mesh.pieces)
+        self.piece_count = int(self.maximum(self.pieces.max(initial=0))) + 1
+
+    @property
+    def vertices(self) -> int:
+        return int(self.starts[-1])
+
+    @property
+    def diffusion_time(self) -> float:
+        """The time that diffusion takes to cross the domain."""
+        return self.volume ** (2 / self.dim)
+
+    def assemble(self, form: Any) -> Floats:
+        """The owned entries of a compiled linear form."""
+        vector = dolfinx.fem.assemble_vector(form)
+        vector.scatter_reverse(dolfinx.la.InsertMode.add)
+        return vector.array[: self.size].copy()
+
+    def add(self, values: Any) -> Any:
+        """The sum over the ranks of an array, or a list of numbers."""
+        summed = np.array(values, dtype=float)
+        if self.comm.size > 1:
+            self.comm.Allreduce(MPI.IN_PLACE, summed)
+        return summed
+
+    def total(self, values: Floats) -> float:
+        return float(self.add(values.sum()))
+
+    def maximum(self, value: Any) -> float:
+        """The largest entry on any rank; a NaN counts as infinite."""
+        largest = float(np.asarray(value, dtype=float).max(initial=-np.inf))
+        largest = np.inf if np.isnan(largest) else largest
+        return self.comm.allreduce(largest, MPI.MAX) if self.comm.size > 1 else largest
+
+    def integral(self, values: Floats) -> float:
+        return float(self.add(values @ self.mass))
+
+    def piece_integrals(self, values: Floats) -> Floats:
+        """The integral over each piece, along the last axis."""
+        if self.piece_count == 1:
+            return self.add(values @ self.mass)[..., None]
+        rows = np.atleast_2d(values * self.mass)
+        sums = [np.bincount(self.pieces, row, self.piece_count) for row in rows]
+        return self.add(sums).reshape(*values.shape[:-1], self.piece_count)
+
+    @cached_property
+    def piece_volumes(self) -> Floats:
+        return self.piece_integrals(np.ones(self.size))
+
+    def piece_means(self, values: Floats) -> Floats:
+        """At each vertex, the mean over its piece."""
+        return (self.piece_integrals(values) / self.piece_volumes)[..., self.pieces]
+
+    def gather(self, values: Floats) -> Any:
+        """On rank 0, a field in the order of the input mesh; None elsewhere."""
+        parts = self.comm.gather(values)
+        if parts is None:
+            return None
+        whole = np.empty((self.vertices, *values.shape[1:]), dtype=values.dtype)
+        for order, part in zip(self._orders, parts, strict=True):
+            whole[order] = part
+        return whole
+
+    def scatter(self, whole: Any) -> Any:
+        """The owned part of a field that rank 0 holds in the order of the input mesh."""
+        return self.comm.scatter(None if self._orders is None else [whole[o] for o in self._orders])
+
+
+def _distribute(mesh: Mesh | None, comm: Any) -> Any:
+    dim, count = comm.bcast(None if mesh is None else (mesh.dim, len(mesh.cells)))
+    if mesh is None or comm.rank > 0:
+        mesh = Mesh(np.empty((0, dim)), np.empty((0, dim + 1), dtype=np.int64))
+    element = basix.ufl.element("Lagrange", "interval" if dim == 1 else "triangle", 1, shape=(dim,))
+
+    def in_blocks(*_: Any) -> Any:
+        ranks = np.arange(len(mesh.cells), dtype=np.int32) * comm.size // count
+        return dolfinx.graph.adjacencylist(ranks.reshape(-1, 1))._cpp_object
+
+    return dolfinx.mesh.create_mesh(
+        comm,
+        np.ascontiguousarray(mesh.cells, dtype=np.int64),
+        ufl.Mesh(element),
+        np.ascontiguousarray(mesh.points, dtype=float),
+        partitioner=in_blocks if comm.size > 1 and count < _FEWEST_CELLS_TO_PARTITION * comm.size else None,
+    )

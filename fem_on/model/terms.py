@@ -1,0 +1,83 @@
+"""The terms that a free energy is the sum of."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from fem_on.errors import InputError
+from fem_on.model.problem import Physics
+
+
+@dataclass(frozen=True)
+class Entropy:
+    """rho log rho: diffusion."""
+
+
+@dataclass(frozen=True)
+class Power:
+    """coefficient rho^exponent: volume exclusion, or a porous medium."""
+
+    coefficient: float
+    exponent: float
+
+
+@dataclass(frozen=True)
+class LocalTerm:
+    """A convex energy density written in UFL, differentiated automatically.
+
+    Args:
+        density: Takes the dimensionless density, and optionally the position, and returns a UFL
+            expression, as in `LocalTerm(lambda rho: 0.1 * rho**3)`.
+    """
+
+    density: Callable[..., Any]
+
+
+@dataclass(frozen=True)
+class Stimulus:
+    """-Pe1 S1 rho."""
+
+    pe1: float
+
+
+@dataclass(frozen=True)
+class Interaction:
+    """-(Pe2 / 2) rho S2, with -lap S2 = rho."""
+
+    pe2: float
+    walls: str = "free-space"
+    signal_time: float = 0.0
+
+
+@dataclass(frozen=True)
+class Congestion:
+    """Zero where rho <= ceiling, infinite above."""
+
+    ceiling: float
+
+
+type Term = Entropy | Power | LocalTerm | Stimulus | Interaction | Congestion
+
+
+def terms_of(physics: Physics, extra: tuple[LocalTerm, ...] = ()) -> list[Term]:
+    """The terms that a model's parameters stand for, followed by the user's own."""
+    if not all(isinstance(term, LocalTerm) for term in extra):
+        raise InputError("Each of `terms` must be a fem_on.LocalTerm, such as LocalTerm(lambda rho: rho**3).")
+    terms: list[Term] = [*extra]
+    if physics.entropy:
+        terms.append(Entropy())
+    if physics.omega:
+        terms.append(Power(physics.omega, 2.0))
+    if physics.porous is not None:
+        terms.append(Power(1 / (physics.porous - 1), physics.porous))
+    if physics.rho_max is not None:
+        terms.append(Congestion(physics.rho_max))
+    if not terms:
+        raise InputError(
+            "With model.entropy = false nothing keeps the population from shrinking to points. "
+            "Set model.porous, model.omega or model.rho_max, or keep the entropy."
+        )
+    terms.append(Stimulus(physics.pe1))
+    if physics.pe2:
+        terms.append(Interaction(physics.pe2, physics.interaction, physics.signal_time))
+    return terms

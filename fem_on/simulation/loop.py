@@ -1,0 +1,216 @@
+"""The time loop, and `run`."""
+
+import os
+import time
+from collections.abc import Iterable
+from contextlib import ExitStack, suppress
+from typing import Any
+
+from fem_on.arrays import Floats
+from fem_on.case import Case, load_case, localise
+from fem_on.errors import FemOnError, InputError, Interrupted, SolveError
+from fem_on.model.terms import LocalTerm, Term, terms_of
+from fem_on.output import MemoryStore, Result, Store
+from fem_on.runtime.parallel import on_root
+from fem_on.runtime.signals import StopRequest
+from fem_on.runtime.stack import MPI
+from fem_on.simulation.discrete import Discretisation
+from fem_on.simulation.guards import Spikes, can_collapse, require_memory, require_valid
+from fem_on.simulation.meshing import choose_mesh
+from fem_on.simulation.preparation import Start, identity_of, machines, resumed, share_problem
+from fem_on.simulation.recorder import Recorder
+from fem_on.simulation.report import Report
+from fem_on.solvers.stationary import stationary_state
+from fem_on.solvers.stepper import State
+
+
+def run(
+    case: Case | str | os.PathLike[str],
+    out: str | os.PathLike[str] | None = None,
+    *,
+    terms: Iterable[LocalTerm] = (),
+    comm: Any = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    progress: bool | None = None,
+) -> Result:
+    """Simulates a case. Call it on every rank; each gets the same result, or the same error.
+
+    Args:
+        case: A `Case`, or the path of a case file.
+        out: The folder for the results. Without one they are kept in memory.
+        terms: Further local terms of the free energy.
+        comm: The MPI communicator; by default, all ranks.
+        resume: Continue the run in `out` from its checkpoint, perhaps to a later end time.
+        overwrite: Replace a result already in `out`.
+        progress: Whether to show a progress bar; by default, on a terminal.
+
+    Raises:
+        InputError: The case or the folder cannot be used. Nothing was changed.
+        SolveError: A solve failed or the population collapsed. The results so far are kept.
+        Interrupted: A signal stopped the run, which can be resumed.
+    """
+    began, comm = time.perf_counter(), MPI.COMM_WORLD if comm is None else comm
+    if resume and (out is None or overwrite):
+        raise InputError("To resume, name the run's folder, and do not ask to overwrite it.")
+    if not isinstance(case, Case):
+        path = case
+        case = comm.bcast(on_root(comm, lambda: load_case(path)))
+    case = localise(case)
+    if out is not None and not resume:
+        on_root(comm, lambda: Store.check_free(out, overwrite))
+    problem, share = share_problem(case, comm), machines(comm)
+    all_terms = terms_of(problem.physics, tuple(terms))
+
+    with ExitStack() as stack:
+        store: Any = None
+        identity = on_root(comm, lambda: identity_of(problem, all_terms)) or {}
+
+        def prepare() -> Start:
+            nonlocal store
+            Report.announce(problem)
+            if resume and out is not None:
+                store = Store.reopen(out)
+                stack.callback(store.close)
+                if store.checkpoint is not None:
+                    return resumed(store.checkpoint, problem, identity)
+            mesh, warnings = choose_mesh(problem, all_terms, share)
+            require_memory(problem, len(mesh.points), share)
+            return Start(mesh, warnings)
+
+        start = on_root(comm, prepare)
+        shared = comm.bcast(None if start is None else start.for_others())
+        start = start or shared
+        meshed = time.perf_counter()
+        model = stack.enter_context(Discretisation(problem, start.mesh, all_terms, comm))
+        loop = _Loop(model, all_terms, start, Report(case, model, start, began, meshed, progress), identity)
+
+        def open_store() -> dict[str, Floats]:
+            nonlocal store
+            assert start.mesh is not None
+            points, cells = problem.scales.place(start.mesh.points), start.mesh.cells
+            if start.meta:
+                store.rewind()
+            elif store is not None:
+                store.start(points, cells)
+            else:
+                store = MemoryStore(points, cells) if out is None else Store.create(out, points, cells, overwrite=overwrite)
+                stack.callback(store.close)
+            return problem.scales.extra(start.mesh.points)
+
+        stop = stack.enter_context(StopRequest())
+        extra = on_root(comm, open_store) or {}
+        loop.run(store, extra, stop, out)
+        return comm.bcast(on_root(comm, lambda: store.result()))
+
+
+class _Loop:
+    """Steps a model, checks each state and records it. However it ends, the results are left in order."""
+
+    def __init__(
+        self, model: Discretisation, terms: list[Term], start: Start, report: Report, identity: dict[str, Any]
+    ) -> None:
+        self._model, self._start, self._report, self._identity = model, start, report, identity
+        self._space, self._comm = model.space, model.space.comm
+        self._spikes = Spikes(model.transport, model.energy)
+        self._mass = self._space.integral(model.initial)
+        self._collapses = can_collapse(terms, self._space.piece_integrals(model.initial).max(), self._space.dim)
+        self._stepper = model.stepper()
+        if start.meta:
+            arrays = {name: self._space.scatter(values) for name, values in start.arrays.items()}
+            moment, density, source = start.meta["time"], arrays["density"], arrays.get("source")
+            energy = model.energy(density, moment, source)
+            self._first = State(moment, density, start.meta["uptake"], energy, source=source, memory=start.meta["memory"])
+            self._stationary = arrays.get("stationary")
+        else:
+            self._first, self._stationary = model.first_state(), self._stationary_state()
+
+    def run(self, store: Any, extra: dict[str, Floats], stop: StopRequest, out: Any) -> None:
+        self._store, self._stop, self._out = store, stop, out
+        self._recorder = Recorder(self._model, store, extra, self._stationary, self._first)
+        self._model.shop.heartbeat = self._heartbeat
+        try:
+            self._save("running")
+            with self._report.progress(self._first.time) as advance:
+                for state in self._stepper.evolve(self._first, self._recorder.stops):
+                    self._accept(state)
+                    advance(state.time)
+        except FemOnError as error:
+            stopped = self._explained(error)
+            # The first error is the one to report, also if the disk refuses what follows.
+            with suppress(FemOnError):
+                self._recorder.show_last()
+            with suppress(FemOnError):
+                self._save("interrupted" if isinstance(error, Interrupted) else "failed", str(stopped))
+            raise stopped from None
+        self._save("finished")
+
+    def _accept(self, state: State) -> None:
+        require_valid(state, self._model.energy, self._mass)
+        if state.time > 0 and self._spikes.self_made(state):
+            raise SolveError("the population has gathered into a spike as narrow as the mesh")
+        with self._report.timing("output"):
+            self._recorder.record(state)
+        if state.time >= self._recorder.stops[-1] and self._spikes.heavy(state):
+            self._report.warn(
+                "The population ends in a peak as narrow as the mesh, so its height and width are not to be "
+                "trusted. Let solver.accuracy choose the mesh, or lower domain.mesh_size."
+            )
+        if state.resumable and state.time < self._recorder.stops[-1]:
+            self._heartbeat()
+
+    def _heartbeat(self) -> None:
+        overdue = time.monotonic() - self._saved_at >= self._model.problem.schedule.checkpoint_seconds
+        stop, overdue = self._space.add([self._stop.requested, overdue])
+        if stop:
+            raise Interrupted
+        if overdue and self._recorder.safe is not self._saved:
+            self._save("running")
+
+    def _save(self, status: str, message: str = "") -> None:
+        recorder, mesh = self._recorder, self._start.mesh
+        last = recorder.last or recorder.safe
+        summary = self._report.summary(status, message, last, recorder.uptake(last))
+        meta = {"identity": self._identity, **self._report.carried()}
+        try:
+            recorder.checkpoint(meta, {} if mesh is None else {"mesh_points": mesh.points, "mesh_cells": mesh.cells})
+        except FemOnError as error:
+            summary |= {"status": "failed", "message": message or str(error)}
+            raise
+        finally:
+            on_root(self._comm, lambda: self._store.write_summary(summary))
+        self._saved, self._saved_at = recorder.safe, time.monotonic()
+
+    def _explained(self, error: FemOnError) -> FemOnError:
+        last = self._recorder.last or self._first
+        when = f"t = {last.time * self._model.problem.scales.time:.6g}"
+        kept = "" if self._out is None else f" The results so far are in {self._out}."
+        if isinstance(error, Interrupted):
+            return Interrupted(f"Stopped at {when}.{kept}{' Continue with --resume.' * bool(kept)}")
+        if not isinstance(error, SolveError):
+            return error
+        if self._collapses:
+            mend = (
+                f" Pe2 x mass = {self._model.energy.pe2 * self._mass:.4g} is above the critical mass (8 pi in the "
+                "plane), so the density collapses. Set model.omega above 0, or lower Pe2."
+            )
+        elif "spike" in str(error):
+            mend = " Raise model.omega, or resolve the cluster with a smaller domain.mesh_size or solver.accuracy."
+        else:
+            mend = "" if ". " in str(error) else " Try a finer mesh, or a higher solver.max_iterations."
+        return SolveError(f"Stopped after {when}: {error}.{mend}{kept}")
+
+    def _stationary_state(self) -> Floats | None:
+        energy = self._model.energy
+        if energy.transient:
+            return None
+        try:
+            with self._report.timing("stationary"):
+                density = stationary_state(energy, self._model.initial)
+            if not self._spikes.self_made(State(0.0, density, 0.0, 0.0)):
+                return density
+            cause = "the free energy is least for a spike as narrow as the mesh"
+        except SolveError as error:
+            cause = str(error)
+        self._report.warn(f"There is no distance to the stationary state in the series: {cause}.")
+        return None

@@ -1,0 +1,99 @@
+"""What rank 0 does before a run: reads the case, then finds the mesh or the checkpoint."""
+
+import pickle
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from fem_on.case import Case, resolve
+from fem_on.errors import InputError
+from fem_on.fem.local import signature
+from fem_on.geometry import Mesh
+from fem_on.model.problem import Field, Problem, Scales
+from fem_on.model.terms import LocalTerm, Term
+from fem_on.output import Checkpoint
+from fem_on.runtime.parallel import on_root, together
+from fem_on.runtime.stack import MPI
+
+
+def share_problem(case: Case, comm: Any) -> Problem:
+    """Resolves a case on rank 0. The others get all but the domain and the fields that rank 0 samples."""
+    problem = on_root(comm, lambda: resolve(case))
+    if comm.size == 1:
+        assert problem is not None
+        return problem
+    parcel = comm.bcast(None if problem is None else _parcel(problem))
+    if parcel is None:
+        # A stimulant that changes in time is needed everywhere, and this one cannot be sent.
+        with together(comm):
+            return problem or resolve(case)
+    if problem is not None:
+        return problem
+    parts, scales = pickle.loads(parcel)
+    return Problem(**parts, scales=Scales(**scales))
+
+
+def _parcel(problem: Problem) -> bytes | None:
+    absent: Any = None
+    parts = {name: getattr(problem, name) for name in ("physics", "schedule", "identity")}
+    parts["numerics"] = replace(problem.numerics, petsc=dict(problem.numerics.petsc))
+    parts["stimulant"] = problem.stimulant if problem.stimulant.transient else Field(absent)
+    scales = {name: value for name, value in vars(problem.scales).items() if not callable(value)}
+    try:
+        return pickle.dumps((parts | {"domain": absent, "initial": Field(absent)}, scales))
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return None
+
+
+def machines(comm: Any) -> int:
+    """All the ranks over those that share rank 0's memory."""
+    if comm.size == 1:
+        return 1
+    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    count = comm.size // node.size
+    node.Free()
+    return count
+
+
+def identity_of(problem: Problem, terms: list[Term]) -> dict[str, Any]:
+    """What may not change on resuming. A user's term counts by its form, which UFL can name."""
+    extra = [signature(term, problem.domain.dim) for term in terms if isinstance(term, LocalTerm)]
+    return {**problem.identity, **({"terms": extra} if extra else {})}
+
+
+@dataclass
+class Start:
+    """Where a run begins. The mesh and the checkpoint's arrays are on rank 0 only."""
+
+    mesh: Mesh | None = None
+    warnings: list[str] = field(default_factory=list)
+    meta: dict[str, Any] = field(default_factory=dict)
+    arrays: dict[str, Any] = field(default_factory=dict)
+
+    def for_others(self) -> "Start":
+        return Start(None, self.warnings, self.meta, dict.fromkeys(self.arrays))
+
+
+def resumed(checkpoint: Checkpoint, problem: Problem, identity: dict[str, Any]) -> Start:
+    meta, arrays = checkpoint.meta, dict(checkpoint.arrays)
+    saved = meta["identity"]
+    changed = sorted(key for key in {*saved, *identity} if not _same(saved.get(key), identity.get(key)))
+    if changed:
+        raise InputError(
+            f"The run cannot be resumed, because {', '.join(changed)} changed. "
+            "Restore the case, or start afresh in another folder."
+        )
+    if problem.schedule.end < meta["reached"] * (1 - 1e-9):
+        raise InputError(
+            f"The run has reached t = {meta['reached'] * problem.scales.time:.6g}, after time.end. "
+            "Resume to a later end, or start afresh in another folder."
+        )
+    mesh = Mesh(arrays.pop("mesh_points"), np.asarray(arrays.pop("mesh_cells")))
+    return Start(mesh, list(meta["warnings"]), meta, arrays)
+
+
+def _same(saved: Any, now: Any) -> bool:
+    if isinstance(saved, list) and isinstance(now, list | tuple):
+        return len(saved) == len(now) and all(map(_same, saved, now))
+    return bool(saved == now)

@@ -1,0 +1,127 @@
+"""Turns states into frames, rows and checkpoints, in the user's units."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from fem_on.arrays import Floats
+from fem_on.output import Checkpoint
+from fem_on.runtime.parallel import on_root
+from fem_on.simulation.discrete import Discretisation
+from fem_on.solvers.stepper import State
+
+# With at least this many windows, frames are taken at their ends only.
+_MANY_WINDOWS = 10
+# Below this share of the mean density, the entropy's part of the KS velocity is taken as flat.
+_EMPTY = 1e-12
+
+
+class Recorder:
+    """Collective; only rank 0 has a store.
+
+    Attributes:
+        stops: The times that the stepper must reach exactly.
+        last: The state last recorded.
+        safe: The last state that the run can continue from.
+    """
+
+    def __init__(
+        self, model: Discretisation, store: Any, extra: dict[str, Floats], stationary: Floats | None, start: State
+    ) -> None:
+        self._model, self._store, self._extra, self._stationary = model, store, extra, stationary
+        self._comm, self._scales = model.space.comm, model.problem.scales
+        schedule, tau = model.problem.schedule, model.problem.physics.tau
+        self._exact = _distinct([*(t for t in schedule.times if 0 < t < schedule.end), schedule.end])
+        even = np.linspace(0, schedule.end, schedule.frames + 1)
+        self.stops = self._exact if tau else _distinct([*even[1:-1], *self._exact])
+        self._wanted = [t for t in even[::-1] if t > start.time * (1 + 1e-9) or not start.memory]
+        self._inside_windows = schedule.end < _MANY_WINDOWS * tau * (1 - 1e-9)
+        self._first_distance = math.nan if stationary is None else self._distance(model.initial)
+        self.last: State | None = start if start.memory else None
+        self.safe = start
+        self._framed = True
+        self._position = on_root(self._comm, lambda: store.position())
+
+    def record(self, state: State) -> bool:
+        """Writes what is due at this state, and says whether anything was."""
+        frame = any(math.isclose(state.time, time, rel_tol=1e-12) for time in self._exact) or state.time == 0
+        if state.resumable or self._inside_windows or frame:
+            while self._wanted and self._wanted[-1] <= state.time * (1 + 1e-9):
+                self._wanted.pop()
+                frame = True
+        if not (frame or state.resumable):
+            return False
+        row, fields = self._row(state), self._fields(state) if frame else None
+
+        def write() -> Any:
+            self._store.add_row(row)
+            if fields is not None:
+                self._store.add_frame(row["time"], fields)
+            return self._store.position()
+
+        position = on_root(self._comm, write)
+        self.last, self._framed = state, frame
+        if state.resumable:
+            self.safe, self._position = state, position
+        return True
+
+    def show_last(self) -> None:
+        """After an early stop, gives the last state a frame. A resumed run drops it again."""
+        if self.last is None:
+            self.record(self.safe.at_start())
+        elif not self._framed:
+            time, fields = self.last.time * self._scales.time, self._fields(self.last)
+            on_root(self._comm, lambda: self._store.add_frame(time, fields))
+
+    def checkpoint(self, meta: dict[str, Any], arrays: dict[str, Floats]) -> None:
+        state, gather = self.safe, self._model.space.gather
+        fields = {"density": state.density, "source": state.source, "stationary": self._stationary}
+        arrays = arrays | {name: gather(values) for name, values in fields.items() if values is not None}
+        meta = meta | {"time": state.time, "uptake": state.uptake, "memory": state.memory}
+        meta["reached"] = (self.last or state).time
+        on_root(self._comm, lambda: self._store.save_checkpoint(Checkpoint(meta, arrays), self._position))
+
+    def uptake(self, state: State) -> float:
+        return state.uptake * self._scales.stimulant * self._scales.mass * self._scales.time
+
+    def _distance(self, density: Floats) -> float:
+        return math.sqrt(self._model.space.integral((density - self._stationary) ** 2))
+
+    def _row(self, state: State) -> dict[str, float]:
+        space, energy, scales = self._model.space, self._model.energy, self._scales
+        density = state.density
+        mass, rate, square = space.add(np.stack([density, energy.stimulant(state.time) * density, density**2]) @ space.mass)
+        moves = self._first_distance > 1e-9 * math.sqrt(square)
+        return {
+            "time": state.time * scales.time,
+            "mass": mass * scales.mass,
+            "free_energy": energy(density, state.time) if math.isnan(state.free_energy) else state.free_energy,
+            "uptake_rate": rate * scales.stimulant * scales.mass,
+            "uptake": self.uptake(state),
+            "distance_to_stationary": self._distance(density) / self._first_distance if moves else math.nan,
+            "max_density": space.maximum(density) * scales.density,
+        }
+
+    def _fields(self, state: State) -> dict[str, Floats]:
+        model, scales = self._model, self._scales
+        space, energy, value = model.space, model.energy, state.value
+        source = state.density if state.source is None else state.source
+        if value is None:
+            floor = _EMPTY * space.integral(state.density) / space.volume
+            value = -energy.variation(np.maximum(state.density, floor), state.time, source)
+        fields = {
+            "density": state.density * scales.density,
+            "velocity": model.transport.gradient(value) * (scales.length / scales.time),
+            "value": value,
+            "stimulant": energy.stimulant(state.time) * scales.stimulant,
+        }
+        if energy.poisson is not None:
+            fields["signal"] = energy.poisson(source)
+        return {name: space.gather(values) for name, values in fields.items()} | self._extra
+
+
+def _distinct(times: list[float]) -> list[float]:
+    """Sorted, keeping the later of two times that differ by round-off."""
+    ordered = sorted(map(float, times))
+    return [a for a, b in zip(ordered, [*ordered[1:], math.inf], strict=True) if b > a * (1 + 1e-9)]

@@ -1,0 +1,126 @@
+"""What a run says: notes, the progress bar and the summary."""
+
+import logging
+import platform
+import sys
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from fem_on import __version__
+from fem_on.case import Case
+from fem_on.model.problem import Problem
+from fem_on.runtime.stack import MPI, PETSc, dolfinx
+from fem_on.simulation.discrete import Discretisation
+from fem_on.simulation.preparation import Start
+from fem_on.solvers.stepper import State
+
+_LOG = logging.getLogger("fem_on")
+_BAR = "{desc} {percentage:3.0f}%|{bar}| {elapsed} gone, {remaining} left"
+
+
+class Report:
+    """Only rank 0 speaks, and only its summary is complete."""
+
+    def __init__(
+        self, case: Case, model: Discretisation, start: Start, began: float, meshed: float, progress: bool | None
+    ) -> None:
+        self._model, self._problem, self._mesh = model, model.problem, start.mesh
+        self._root, self._began = model.space.comm.rank == 0, began
+        self._case = case.to_dict() if self._root else {}
+        self._show = self._root and (sys.stderr.isatty() if progress is None else progress)
+        self._timings = Counter(meshing=meshed - began, setup=time.perf_counter() - meshed)
+        self._earlier = Counter(start.meta.get("timings", {}))
+        model.shop.counts.update(start.meta.get("iterations", {}))
+        self._warnings: list[str] = []
+        for warning in start.warnings:
+            self.warn(warning)
+
+    @staticmethod
+    def announce(problem: Problem) -> None:
+        for note in problem.notes:
+            _LOG.info("%s", note)
+        if problem.groups:
+            _LOG.info("Dimensionless groups: %s", ", ".join(f"{k} = {v:.4g}" for k, v in problem.groups.items()))
+
+    def warn(self, text: str) -> None:
+        if text not in self._warnings:
+            self._warnings.append(text)
+            if self._root:
+                _LOG.warning("%s", text)
+
+    @contextmanager
+    def timing(self, name: str) -> Iterator[None]:
+        began = time.perf_counter()
+        yield
+        self._timings[name] += time.perf_counter() - began  # type: ignore[assignment]
+
+    @contextmanager
+    def progress(self, first: float) -> Iterator[Callable[[float], object]]:
+        """Yields a function to call with each time reached."""
+        if not self._show:
+            yield lambda reached: None
+            return
+        from tqdm import tqdm
+
+        end = self._problem.schedule.end
+        with tqdm(total=end, initial=first, desc=self._name, bar_format=_BAR, leave=False, miniters=0) as bar:
+            yield lambda reached: bar.update(max(min(reached, end) - bar.n, 0.0) * (1 - 1e-12))
+
+    def carried(self) -> dict[str, Any]:
+        """What a checkpoint keeps, so that a resumed run reports on the whole."""
+        total = time.perf_counter() - self._began
+        timings = Counter({**self._timings, "solve": total - sum(self._timings.values()), "total": total})
+        timings.update(self._earlier)
+        return {"warnings": self._warnings, "iterations": dict(self._model.shop.counts), "timings": dict(timings)}
+
+    def summary(self, status: str, message: str, state: State, uptake: float) -> dict[str, Any]:
+        if status == "finished" and (unused := self._model.shop.unused_options):
+            self.warn(f"No solver of this run used the PETSc options {', '.join(unused)}.")
+        if not self._root:
+            return {}
+        problem = self._problem
+        return {
+            "status": status,
+            "message": message,
+            "model": self._name,
+            "time": state.time * problem.scales.time,
+            "uptake": uptake,
+            "case": self._case,
+            "groups": dict(problem.groups),
+            "units": dict(problem.scales.units),
+            "notes": list(problem.notes),
+            "versions": _versions(),
+            "ranks": self._model.space.comm.size,
+            "resolution": self._resolution(state),
+            **self.carried(),
+        }
+
+    @property
+    def _name(self) -> str:
+        return "ON" if self._problem.physics.tau else "KS"
+
+    def _resolution(self, state: State) -> dict[str, Any]:
+        mesh, counts = self._mesh, self._model.shop.counts
+        assert mesh is not None
+        lengths = np.linalg.norm(np.diff(mesh.points[mesh.edges], axis=1), axis=2) * self._problem.scales.length
+        in_time = {"steps": counts["steps"]}
+        if self._problem.physics.tau:
+            in_time = {"windows": counts["windows"], "slices": state.memory.get("most_slices", 0)}
+        sizes = {"shortest_edge": float(lengths.min()), "longest_edge": float(lengths.max())}
+        return {"vertices": len(mesh.points), "cells": len(mesh.cells), **sizes, **in_time}
+
+
+def _versions() -> dict[str, str]:
+    return {
+        "fem_on": __version__,
+        "python": platform.python_version(),
+        "numpy": np.__version__,
+        "dolfinx": dolfinx.__version__,
+        "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
+        "mpi": " ".join([MPI.get_vendor()[0], ".".join(map(str, MPI.get_vendor()[1]))]),
+    }

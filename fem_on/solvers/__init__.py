@@ -1,0 +1,1 @@
+"""The schemes in time: Keller-Segel steps, Optimal Navigation windows and the stationary state."""

@@ -1,0 +1,31 @@
+"""The slow signal, (D / D2) d_t S2 - lap S2 = rho.
+
+S2 is kept as the potential G q of a source q that trails the density: (D / D2) d_t G q = rho - q.
+It so meets the same wall condition as the Poisson model, which it becomes when q = rho. Unless the
+walls absorb, the mean of S2 over a piece is left out of the time derivative: no searcher feels it.
+"""
+
+from fem_on.arrays import Floats
+from fem_on.fem.linear import Krylov, Workshop
+from fem_on.fem.poisson import Poisson
+
+
+class SlowSignal:
+    def __init__(self, poisson: Poisson, signal_time: float, shop: Workshop) -> None:
+        self._poisson, self._signal_time = poisson, signal_time
+        self._krylov = Krylov(shop, poisson.space.size)
+
+    def response(self, lead: Floats, length: float) -> Floats:
+        """How far q moves in an implicit step of `length`, when the density is `lead` ahead of it."""
+        poisson, rate = self._poisson, self._signal_time / length
+
+        def approximate(source: Floats) -> Floats:
+            return source - rate * poisson.screened(source, rate)
+
+        def exact(source: Floats) -> Floats:
+            signal = poisson(source)
+            return source + rate * (signal - poisson.space.piece_means(signal))
+
+        if poisson.walls != "free-space":
+            return approximate(lead)
+        return self._krylov(exact, approximate, lead, 1e-8, 200)

@@ -1,0 +1,118 @@
+"""One implicit stage of a Keller-Segel step: M (y - base) + length outflow(y) = 0."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fem_on.arrays import Floats
+from fem_on.errors import SolveError
+from fem_on.fem.energy import FreeEnergy
+from fem_on.fem.linear import MULTIGRID, Krylov, Matrix, Solver, Workshop
+from fem_on.fem.transport import Transport
+from fem_on.solvers.keller_segel.fluxes import Edges, Slopes
+from fem_on.solvers.keller_segel.signal import SlowSignal
+
+_NEWTON_STEPS = 12
+
+
+@dataclass(frozen=True)
+class Stage:
+    """A solved stage. The flux matches the density exactly, whatever error Newton's method left."""
+
+    density: Floats
+    flux: Floats
+    source: Floats | None
+
+
+class StageSolver:
+    """Newton's method, keeping its factorisation for as long as it converges quickly."""
+
+    def __init__(
+        self, transport: Transport, energy: FreeEnergy, shop: Workshop, tolerance: float, most: int | None
+    ) -> None:
+        self._energy, self._shop, self._space = energy, shop, transport.space
+        self._tolerance, self._most = tolerance, most or _NEWTON_STEPS
+        self.edges = Edges(transport, energy.entropy)
+        self._linear = not energy.locals and energy.poisson is None
+        self._matrix = Matrix(shop, self._space.size, *transport.pattern)
+        options = shop.factorisation("lu", self._space.vertices)
+        if shop.iterative(self._space.vertices):
+            options = {"ksp_type": "gmres", "ksp_pc_side": "right", "ksp_rtol": 1e-8, "ksp_max_it": 200, **MULTIGRID}
+        self.solve_linear = Solver(shop, "step", self._matrix.mat, options)
+        self._krylov = None if energy.poisson is None else Krylov(shop, self._space.size)
+        slow = energy.poisson is not None and energy.signal_time > 0
+        self._signal = SlowSignal(energy.poisson, energy.signal_time, shop) if slow and energy.poisson else None
+        self._slopes: Slopes | None = None
+        self._length = 0.0
+
+    def __call__(
+        self, guess: Floats, base: Floats, base_source: Floats | None, time: float, length: float, first: bool
+    ) -> Stage:
+        """Solves a stage from `guess`. The `first` of a step linearises afresh."""
+        space, edges, landscape = self._space, self.edges, self._energy.landscape(time)
+        if self._linear:
+            if self._slopes is None or self._energy.transient:
+                self._factorise(edges.slopes(guess, landscape), length)
+            elif length != self._length:
+                self._factorise(self._slopes, length)
+            assert self._slopes is not None
+            flux = edges.change(self._slopes, guess)
+            step = self.solve_linear(space.mass * (base - guess) - length * edges.outflow(flux))
+            return Stage(guess + step, flux + edges.change(self._slopes, step), None)
+
+        density, total, last, stale = guess, space.integral(base), np.inf, first
+        source = self._source(density, base_source, length)
+        pull = self._energy.attraction(source)
+        for _ in range(self._most):
+            self._shop.counts["newton_iterations"] += 1
+            potential = landscape + pull - self._energy.excess(density, 1)
+            if stale:
+                self._factorise(self._with_pressure(density, potential, total), length)
+            flux = edges.flux(density, potential)
+            step = self._step(space.mass * (base - density) - length * edges.outflow(flux), length)
+            trail = self._source(step, None if base_source is None else 0 * base_source, length)
+            gain = self._energy.attraction(trail)
+            density, source, pull = density + step, source + trail, pull + gain
+            size = space.integral(np.abs(step)) / total
+            if not size < 2 * last:
+                break
+            contraction = min(size / last, 0.9) if np.isfinite(last) else 0.5
+            if size * contraction / (1 - contraction) <= self._tolerance:
+                return Stage(density, flux + self._change(step, gain), None if base_source is None else source)
+            last, stale = size, np.isfinite(last) and contraction > 0.2
+        raise SolveError("Newton's method did not converge")
+
+    def _source(self, density: Floats, base: Floats | None, length: float) -> Floats:
+        if self._signal is None or base is None:
+            return density
+        return base + self._signal.response(density - base, length)
+
+    def _with_pressure(self, density: Floats, potential: Floats, total: float) -> Slopes:
+        """The slopes of the flux, with the local terms' share of the potential differentiated too."""
+        slopes = self.edges.slopes(density, potential)
+        if not self._energy.locals:
+            return slopes
+        # rho^m with m < 2 is infinitely curved at zero, which would freeze Newton's method there.
+        curvature = self._energy.excess(np.maximum(density, 1e-6 * total / self._space.volume), 2)
+        here, there = self.edges.ends(curvature)
+        return Slopes(slopes.here + slopes.mobility * here, slopes.there - slopes.mobility * there, slopes.mobility)
+
+    def _factorise(self, slopes: Slopes, length: float) -> None:
+        self._slopes, self._length = slopes, length
+        self._matrix.set(self.edges.jacobian(slopes, length))
+        self._shop.counts["factorisations"] += 1
+
+    def _change(self, step: Floats, gain: Floats) -> Floats:
+        assert self._slopes is not None
+        return self.edges.change(self._slopes, step) + self._slopes.mobility * self.edges.rise(gain)
+
+    def _step(self, residual: Floats, length: float) -> Floats:
+        if self._krylov is None:
+            return self.solve_linear(residual)
+
+        def jacobian(step: Floats) -> Floats:
+            trail = step if self._signal is None else self._signal.response(step, length)
+            change = self._change(step, self._energy.attraction(trail))
+            return self._space.mass * step + length * self.edges.outflow(change)
+
+        return self._krylov(jacobian, self.solve_linear, residual, 1e-4, 60)

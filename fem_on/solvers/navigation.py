@@ -1,0 +1,141 @@
+"""Optimal Navigation: a chain of windows, each on as many slices as the accuracy needs."""
+
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, replace
+
+import numpy as np
+
+from fem_on import limits
+from fem_on.arrays import Floats
+from fem_on.errors import SolveError
+from fem_on.fem.energy import FreeEnergy
+from fem_on.fem.linear import Workshop
+from fem_on.model.problem import Numerics
+from fem_on.solvers.stepper import State
+from fem_on.solvers.window.path import Path, Window, WindowSolver
+from fem_on.solvers.window.slices import disagreement, level_at, partition, uptakes
+
+# Times closer than this share of tau are the same time.
+_SAME_TIME = 1e-9
+# The finer of two solutions is off by a third of their difference, and may use half the accuracy.
+_ACCEPT = 1.5
+_COARSE_WILL_DO = 0.35
+_DILUTING_WINDOWS = 4
+
+
+@dataclass(frozen=True)
+class _Plan:
+    """The slices in use, and when to check them next.
+
+    Attributes:
+        window: The number of the next window.
+        activity: How much mass moved in the window last checked.
+    """
+
+    window: int = 0
+    slices: int = 2
+    check: int = 0
+    activity: float = 0.0
+    most_slices: int = 0
+
+
+class Navigation:
+    def __init__(
+        self, energy: FreeEnergy, solver: WindowSolver, tau: float, numerics: Numerics, shop: Workshop
+    ) -> None:
+        self._energy, self._solver, self._tau = energy, solver, tau
+        self._numerics, self._shop, self._space = numerics, shop, energy.space
+
+    def evolve(self, state: State, stops: list[float]) -> Iterator[State]:
+        tau, space, plan = self._tau, self._space, _Plan(**state.memory)
+        means = space.piece_means(state.density)
+        occupied = (means > 1e-14 * space.maximum(means)).astype(float)
+        # Slices are dear in 2D, so the first windows' uptake is held to its share of the first output.
+        self._diluting = np.clip(stops[0] / tau, 1, _DILUTING_WINDOWS) if space.dim == 2 else 1.0
+        pending = [stop for stop in reversed(stops) if stop > state.time + _SAME_TIME * min(tau, stop)]
+        while pending:
+            start, marks = plan.window * tau, {}
+            while pending and pending[-1] <= start + tau * (1 + _SAME_TIME):
+                stop = pending.pop()
+                marks[tau if stop - start >= tau * (1 - _SAME_TIME) else stop - start] = stop
+            if pending:
+                marks.setdefault(tau, (plan.window + 1) * tau)
+
+            # An empty piece has no interior point, so it is given a population at rest that nobody sees.
+            landscape = occupied * self._energy.landscape(start + tau)
+            standing = np.where(occupied > 0, state.density, space.maximum(means))
+            window = Window(standing, np.empty(0), landscape, occupied)
+            path, plan = self._solve(window, state, sorted(marks), plan)
+            if not state.memory:
+                yield state.at_start(path.values[0])
+            states = list(self._states(path, state, marks, plan))
+            yield from states
+            state = states[-1]
+
+    def _solve(self, window: Window, state: State, marks: list[float], plan: _Plan) -> tuple[Path, _Plan]:
+        tau, start = self._tau, plan.window * self._tau
+        cuts = [mark for mark in marks if mark < tau]
+        solved = 0
+
+        def solve(count: int, split: int = 1) -> Path:
+            nonlocal solved
+            path = self._solver.solve(replace(window, nodes=partition(tau, count, cuts, split)), solved > 0)
+            solved += 1
+            if self._space.piece_count == 1:
+                return path
+            return replace(path, densities=np.where(window.occupied > 0, path.densities, state.density))
+
+        def moved(path: Path) -> float:
+            return self._space.integral(np.abs(path.densities[-1] - state.density))
+
+        if self._numerics.slices is not None:
+            path = solve(self._numerics.slices)
+        else:
+            due = plan.window >= plan.check or bool(cuts)
+            if not due:
+                path = solve(plan.slices)
+                due = moved(path) > 1.5 * plan.activity + 1e-6 * self._space.integral(state.density)
+            if due:
+                count, split = max(1, plan.slices // 2), 2
+                coarse = solve(count)
+                dilution = max(1.0, self._diluting / (plan.window + 1))
+                while True:
+                    path = solve(count, split)
+                    difference = disagreement(coarse, path, state.density, start, marks, self._energy, dilution)
+                    if difference <= _ACCEPT * self._numerics.accuracy:
+                        break
+                    if 2 * (len(path.nodes) - 1) > limits.SLICES:
+                        raise SolveError(
+                            f"{len(path.nodes) - 1} slices still leave an error of {difference / 3:.1e} in the "
+                            "window. Raise solver.accuracy, or choose solver.slices yourself"
+                        )
+                    coarse, split = path, 2 * split
+                halve = difference <= _COARSE_WILL_DO * self._numerics.accuracy
+                wait = 1 + plan.window // 2
+                plan = replace(plan, slices=count * split // (1 + halve), check=plan.window + wait)
+                plan = replace(plan, activity=moved(path))
+        self._shop.counts["windows"] += 1
+        most = max(plan.most_slices, int(np.count_nonzero(np.diff(path.nodes))))
+        return path, replace(plan, window=plan.window + 1, most_slices=most)
+
+    def _states(self, path: Path, first: State, marks: dict[float, float], plan: _Plan) -> Iterator[State]:
+        """The window's densities up to its last mark."""
+        start = (plan.window - 1) * self._tau
+        times: Floats = start + path.times
+        for mark, time in marks.items():
+            times[level_at(path, mark)] = time
+        gains = uptakes(path, start, self._energy)
+        last = len(times) - 1
+        for level in range(level_at(path, max(marks)) + 1):
+            density, time = path.densities[level], float(times[level])
+            energy = self._energy(density, time) if level == last else np.nan
+            if level == last and not self._energy.transient:
+                self._require_descent(first, energy + path.cost)
+            uptake = first.uptake + float(gains[level])
+            yield State(time, density, uptake, energy, path.value(level), None, level == last, asdict(plan))
+
+    def _require_descent(self, first: State, cost: float) -> None:
+        """Standing still costs the free energy at the start, so a true minimum costs no more."""
+        slack = 1e-6 * (abs(first.free_energy) + self._space.integral(first.density))
+        if cost > first.free_energy + slack:
+            raise SolveError("the window's solution costs more than standing still. Lower solver.tolerance")

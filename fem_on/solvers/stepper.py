@@ -1,0 +1,39 @@
+"""What the time loop needs of a model."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any, Protocol
+
+from fem_on.arrays import Floats
+
+
+@dataclass(frozen=True)
+class State:
+    """The population at one time.
+
+    Attributes:
+        uptake: The integral of S1 rho from the start until now.
+        free_energy: NaN inside a window, where it is rarely wanted and may cost a solve.
+        value: The value function of ON; KS has none of its own.
+        source: What a slow signal is the potential of; otherwise that is the density.
+        resumable: Whether the run can continue from here. It cannot from inside a window.
+        memory: What else the stepper needs to continue, as JSON values.
+    """
+
+    time: float
+    density: Floats
+    uptake: float
+    free_energy: float
+    value: Floats | None = None
+    source: Floats | None = None
+    resumable: bool = True
+    memory: dict[str, Any] = field(default_factory=dict)
+
+    def at_start(self, value: Floats | None = None) -> "State":
+        """The initial state as it is shown. A run resumed from the start shows it afresh."""
+        return replace(self, value=value, resumable=False)
+
+
+class Stepper(Protocol):
+    def evolve(self, state: State, stops: list[float]) -> Iterator[State]:
+        """The states after `state`, or from it if the run is new, with one exactly at each of `stops`."""

@@ -1,0 +1,58 @@
+"""What a window solver is given, and what it returns."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from fem_on.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Window:
+    """One planning problem.
+
+    Attributes:
+        nodes: The times that bound the slices, from 0 to tau. A time given twice is a slice of no
+            thickness, which holds the density at that moment.
+        landscape: V at the end of the window.
+        occupied: One on the pieces of the domain that hold a population, and zero on the others.
+    """
+
+    density: Floats
+    nodes: Floats
+    landscape: Floats
+    occupied: Floats
+
+
+@dataclass(frozen=True)
+class Path:
+    """A solved window.
+
+    Attributes:
+        densities: One for each slice, at its middle, and then the terminal density.
+        values: The value function phi at each node.
+        cost: The kinetic cost, int int m |u|^2 / 2.
+    """
+
+    nodes: Floats
+    densities: Floats
+    values: Floats
+    cost: float
+
+    @property
+    def times(self) -> Floats:
+        return level_times(self.nodes)
+
+    def value(self, level: int) -> Floats:
+        """The value function at the time of a density."""
+        return self.values[level : level + 2].mean(axis=0)
+
+
+class WindowSolver(Protocol):
+    def solve(self, window: Window, again: bool) -> Path:
+        """Solves the window after the last one or, with `again`, the same one on other slices."""
+
+
+def level_times(nodes: Floats) -> Floats:
+    return np.append((nodes[:-1] + nodes[1:]) / 2, nodes[-1])

@@ -1,0 +1,93 @@
+"""Where a window's slices lie, and how large an error they leave."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fem_on.arrays import Floats
+from fem_on.fem.energy import FreeEnergy
+from fem_on.solvers.window.path import Path
+
+
+def partition(tau: float, count: int, cuts: Sequence[float] = (), split: int = 1) -> Floats:
+    """The nodes of about `count` slices, each then split, with a slice of no thickness at each cut.
+
+    Slices thin towards the end of the window, where searchers arrive and the density changes fastest.
+    """
+    bounds = np.array([0.0, *cuts, tau])
+    angles = np.arcsin(bounds / tau)
+    parts = []
+    for k in range(len(bounds) - 1):
+        pieces = max(1, int(np.ceil(count * (angles[k + 1] - angles[k]) / (np.pi / 2) - 1e-9))) * split
+        inner = tau * np.sin(np.linspace(angles[k], angles[k + 1], pieces + 1)[1:-1])
+        parts += [bounds[k], *inner, bounds[k + 1]]
+    return np.array(parts)
+
+
+def level_at(path: Path, time: float) -> int:
+    """The level of the density at a cut, or at the end of the window."""
+    return int(np.searchsorted(path.nodes, time))
+
+
+def uptakes(path: Path, start: float, energy: FreeEnergy) -> Floats:
+    """The uptake from the window's start to each of its densities, by the midpoint rule."""
+    slices = zip(path.times[:-1], path.densities[:-1], strict=True)
+    rates = energy.space.add([(energy.stimulant(start + s) * y) @ energy.space.mass for s, y in slices])
+    gains = np.diff(path.nodes) * rates
+    return np.append(np.cumsum(gains) - gains / 2, gains.sum())
+
+
+@dataclass(frozen=True)
+class _Observed:
+    """What users read off a density, and the size against which an error in each is judged."""
+
+    values: list[Floats]
+    sizes: list[float]
+
+
+def _observe(density: Floats, time: float, energy: FreeEnergy) -> _Observed:
+    space, stimulant = energy.space, energy.stimulant(time)
+    weights = density * space.mass
+    mass, rate, gross = space.add([weights.sum(), weights @ stimulant, weights @ np.abs(stimulant)])
+    mean = space.add(weights @ space.points) / mass
+    offsets = space.points - mean
+    covariance = space.add(offsets.T * weights @ offsets) / mass
+    spread = float(np.linalg.norm(covariance))
+    # A stimulant of both signs, or one far from everybody, can give a rate near zero.
+    least = 0.05 * gross + 1e-7 * mass * space.maximum(np.abs(stimulant))
+    return _Observed(
+        [np.array(rate), mean, covariance, np.array(energy(density, time))],
+        [max(abs(rate), least), np.sqrt(spread), spread, mass],
+    )
+
+
+def disagreement(
+    coarse: Path,
+    fine: Path,
+    density: Floats,
+    start: float,
+    stops: Sequence[float],
+    energy: FreeEnergy,
+    dilution: float,
+) -> float:
+    """The largest relative difference between two solutions of the window that begins with `density`.
+
+    Errors add up over windows, so a quantity's is measured against its change in this window, plus
+    this window's share in time of its size. The uptake inside the window may be `dilution` times worse.
+    """
+    before = _observe(density, start, energy)
+    gains = [uptakes(path, start, energy) for path in (coarse, fine)]
+    worst = 0.0
+    for stop in stops:
+        levels = level_at(coarse, stop), level_at(fine, stop)
+        rough = _observe(coarse.densities[levels[0]], start + stop, energy)
+        exact = _observe(fine.densities[levels[1]], start + stop, energy)
+        share = stop / (start + stop)
+        for a, b, origin, size in zip(rough.values, exact.values, before.values, exact.sizes, strict=True):
+            scale = max(float(np.linalg.norm(b - origin)), share * size)
+            worst = max(worst, float(np.linalg.norm(a - b)) / (scale or 1.0))
+        gain = gains[1][levels[1]]
+        scale = dilution * max(abs(gain), 0.1 * stop * exact.sizes[0])
+        worst = max(worst, abs(gains[0][levels[0]] - gain) / (scale or 1.0))
+    return worst
