@@ -7,6 +7,7 @@ import argparse
 from typing import Any
 
 from fem_on.cli import options, terminal
+from fem_on.runtime import launch
 
 COLLECTIVE = True
 
@@ -34,7 +35,7 @@ def execute(arguments: argparse.Namespace) -> None:
         arguments.out,
         resume=arguments.resume,
         overwrite=arguments.overwrite,
-        progress=False if arguments.quiet else None,
+        progress=not arguments.quiet and launch.speaks() and launch.on_terminal(),
     )
     if not arguments.quiet:
         resolution = result.summary.get("resolution", {})

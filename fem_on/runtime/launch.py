@@ -2,6 +2,7 @@
 
 import os
 import sys
+from contextlib import suppress
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -38,6 +39,19 @@ def launched() -> tuple[int, int]:
 def speaks() -> bool:
     """Whether this process is the one that writes to the terminal."""
     return launched()[0] == 0
+
+
+def on_terminal() -> bool:
+    """Whether stderr ends at a terminal, also through the pipe that mpiexec puts in between."""
+    if sys.stderr.isatty() or launched()[1] == 1:
+        return sys.stderr.isatty()
+    import psutil
+
+    with suppress(OSError, psutil.Error):
+        for parent in psutil.Process().parents():
+            if parent.name().startswith(("mpiexec", "mpirun")):
+                return os.readlink(f"/proc/{parent.pid}/fd/2").startswith(("/dev/pts/", "/dev/tty"))
+    return False
 
 
 def limit_threads() -> None:

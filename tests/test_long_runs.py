@@ -1,0 +1,250 @@
+"""Real processes are stopped, killed and starved of disk; resuming must give the unbroken run's answer."""
+
+import functools
+import os
+import signal
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import pytest
+from processes import finish, kill, run_fem_on, run_python, script, started, wait_until
+
+import fem_on
+from fem_on.output.meshes import write_mesh
+
+MODELS = {"KS": 0.0, "ON": 0.005}
+CASE = """
+[domain]
+shape = "square"
+mesh_size = 0.1
+[stimulant]
+patches = [{{ centre = [0.2, 0.1], sigma = 0.25 }}]
+[model]
+pe1 = 1.0
+tau = {tau}
+[time]
+end = 0.06
+[output]
+frames = 6
+checkpoint_seconds = {seconds}
+"""
+# The command, held before the nth call of a function so that a signal finds it at a known moment.
+HELD = """
+import itertools, os, pathlib, signal, sys, time
+from fem_on.cli import main
+from fem_on.output import Store
+name, moment, calls = sys.argv[1], int(sys.argv[2]), itertools.count(1)
+owner = os if name == "replace" else Store
+function = getattr(owner, name)
+def held(*arguments):
+    if (owner is Store or "fem_on-draft" in str(arguments[0])) and next(calls) == moment:
+        pathlib.Path("held").touch()
+        while not signal.getsignal(signal.SIGTERM).__self__.requested:
+            time.sleep(0.01)
+    return function(*arguments)
+setattr(owner, name, held)
+sys.exit(main(sys.argv[3:]))
+"""
+RUN = ("run", "case.toml", "--out", "out")
+
+
+@pytest.fixture(autouse=True)
+def _in_own_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def write_case(model, seconds=60):
+    Path("case.toml").write_text(CASE.format(tau=MODELS[model], seconds=seconds))
+    return fem_on.load_case("case.toml")
+
+
+@functools.cache
+def unbroken(model):
+    return fem_on.run(write_case(model))
+
+
+def assert_matches(result, expected):
+    assert result.summary["status"] == "finished"
+    assert result.uptake == pytest.approx(expected.uptake, rel=1e-6)
+    np.testing.assert_allclose(result.times, expected.times, rtol=1e-12)
+    np.testing.assert_allclose(result.density, expected.density, rtol=1e-5)
+    for name, column in expected.series.items():
+        np.testing.assert_allclose(result.series[name], column, rtol=1e-5, atol=1e-9, err_msg=name)
+
+
+def assert_opens(status):
+    result = fem_on.load_result("out")
+    assert result.summary["status"] == status
+    for frame in range(len(result.times)):
+        assert result.weights @ result.field("density", frame) == pytest.approx(1, rel=1e-10)
+    assert (np.diff(result.series.get("time", [])) > 0).all()
+    return result
+
+
+def resume(ranks):
+    if ranks == 1:
+        return fem_on.run("case.toml", "out", resume=True)
+    run_fem_on(*RUN, "--resume", ranks=ranks)
+    return fem_on.load_result("out")
+
+
+@contextmanager
+def held(function, moment, ranks=1):
+    with started(script(HELD, function, moment, *RUN), ranks=ranks) as process:
+        wait_until(lambda: os.path.exists("held"), process)
+        yield process
+
+
+@pytest.mark.parametrize(
+    ("model", "number", "before", "after"),
+    [
+        ("KS", signal.SIGINT, 1, 2),
+        ("KS", signal.SIGTERM, 2, 1),
+        ("ON", signal.SIGINT, 2, 1),
+        ("ON", signal.SIGTERM, 1, 3),
+    ],
+)
+def test_a_signal_saves_and_stops(model, number, before, after):
+    expected = unbroken(model)
+    write_case(model)
+    with held("add_row", 6, before) as process:
+        os.killpg(process.pid, number)  # as a terminal does
+        done = finish(process)
+    assert done.returncode == 130
+    assert done.stderr.count("--resume") == 1 and "Traceback" not in done.stderr
+    stopped = assert_opens("interrupted")
+    assert 0 < stopped.times[-1] == stopped.summary["time"] < 0.06
+    assert_matches(resume(after), expected)
+
+
+@pytest.mark.parametrize(
+    ("model", "moment", "ranks"),
+    [("KS", 1, 1), ("KS", 3, 1), ("KS", 24, 2), ("ON", 6, 1), ("ON", 19, 1), ("ON", 22, 2)],
+)
+def test_a_killed_run_opens_and_resumes(model, moment, ranks):
+    expected = unbroken(model)
+    write_case(model, seconds=0)
+    with held("replace", moment, ranks) as process:
+        kill(process)
+    if moment > 1:
+        assert_opens("running")
+    assert_matches(resume(1), expected)
+
+
+@pytest.mark.parametrize(("model", "ranks", "frame"), [("KS", 2, 3), ("ON", 1, 2)])
+def test_a_full_disk_stops_with_one_line_and_resumes(model, ranks, frame):
+    source = """
+        import resource, sys
+        from fem_on.cli import main
+        from fem_on.output import Store
+        add_frame = Store.add_frame
+        def filling(store, *arguments):
+            if store.position().frames == int(sys.argv[1]):
+                resource.setrlimit(resource.RLIMIT_FSIZE, (300, 300))
+            add_frame(store, *arguments)
+        Store.add_frame = filling
+        sys.exit(main(sys.argv[2:]))
+    """
+    expected = unbroken(model)
+    write_case(model, seconds=0)
+    done = run_python(source, frame, *RUN, ranks=ranks, check=False)
+    assert done.returncode == 1
+    assert "Cannot write" in done.stderr and len(done.stderr.splitlines()) == 1
+    assert len(assert_opens("running").times) == frame
+    assert_matches(resume(1), expected)
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_a_finished_run_goes_on_to_a_later_end(model):
+    expected, case = unbroken(model), write_case(model)
+    fem_on.run(case.replace({"time.end": 0.03, "output.frames": 3}), "out")
+    result = resume(2)
+    assert result.uptake == pytest.approx(expected.uptake, rel=1e-6)
+    np.testing.assert_allclose(result.field("density"), expected.field("density"), rtol=1e-5)
+    assert (np.diff(result.times) > 0).all() and (np.diff(result.series["time"]) > 0).all()
+
+
+def test_an_end_inside_a_window_leaves_no_trace_on_resuming():
+    expected, case = unbroken("ON"), write_case("ON")
+    fem_on.run(case.replace({"time.end": 0.032}), "out")
+    result = resume(1)
+    assert result.uptake == pytest.approx(expected.uptake, rel=1e-6)
+    np.testing.assert_allclose(result.field("density"), expected.field("density"), rtol=1e-5)
+    assert result.series["time"][-6:] == pytest.approx(expected.series["time"][-6:])
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_resuming_a_finished_run_changes_no_answer(model):
+    expected = unbroken(model)
+    fem_on.run(write_case(model), "out")
+    assert_matches(resume(1), expected)
+
+
+def test_a_changed_model_is_refused_and_nothing_is_touched(tmp_path):
+    case = write_case("KS")
+    fem_on.run(case, "out")
+    before = {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
+    changes = {"model.pe1": 2.0, "model.tau": 0.01, "stimulant.patches.0.sigma": 0.3, "time.end": 0.01}
+    for key, value in changes.items():
+        with pytest.raises(fem_on.InputError, match=key):
+            fem_on.run(case.replace({key: value}), "out", resume=True)
+    assert before == {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
+
+
+def test_two_runs_cannot_share_a_folder():
+    expected = unbroken("KS")
+    write_case("KS")
+    with held("add_row", 3) as process:
+        for options in ({}, {"resume": True}, {"overwrite": True}):
+            with pytest.raises(fem_on.InputError, match="Another run"):
+                fem_on.run("case.toml", "out", **options)
+        kill(process)
+    assert_matches(resume(1), expected)
+
+
+def test_an_error_on_one_rank_in_mid_run_ends_all_and_resumes():
+    source = """
+        import fem_on
+        from fem_on.runtime.stack import MPI
+        from fem_on.simulation.recorder import Recorder
+        record = Recorder.record
+        def failing(recorder, state):
+            if MPI.COMM_WORLD.rank == 1 and state.time > 0.02:
+                raise ValueError("no " + "good")
+            return record(recorder, state)
+        Recorder.record = failing
+        fem_on.run("case.toml", "out")
+    """
+    expected = unbroken("ON")
+    write_case("ON", seconds=0)
+    done = run_python(source, ranks=2, check=False, timeout=60)
+    assert done.returncode == 1 and done.stderr.count("no good") == 1
+    assert_matches(resume(1), expected)
+
+
+@pytest.mark.parametrize("shape", ["interval", "square"])
+def test_more_ranks_than_cells(shape):
+    source = """
+        import sys, numpy, fem_on
+        from fem_on.runtime.stack import MPI
+        for tau in (0.0, 0.01):
+            case = fem_on.Case(
+                domain={"file": sys.argv[1], "refine": False}, stimulant={"formula": "x"},
+                model={"pe1": 1.0, "tau": tau}, time={"end": 0.02}, output={"frames": 1},
+            )
+            shared = fem_on.run(case)
+            if MPI.COMM_WORLD.rank == 0:
+                alone = fem_on.run(case, comm=MPI.COMM_SELF)
+                print(len(shared.cells), numpy.abs(shared.density - alone.density).max())
+    """
+    points, cells = {
+        "interval": ([[0.0], [0.5], [1.0]], [[0, 1], [1, 2]]),
+        "square": ([[0.0, 0], [1, 0], [1, 1], [0, 1]], [[0, 1, 2], [0, 2, 3]]),
+    }[shape]
+    write_mesh(Path("tiny.vtu"), np.array(points), np.array(cells), {})
+    lines = run_python(source, "tiny.vtu", ranks=4).stdout.splitlines()
+    assert len(lines) == 2
+    for line in lines:
+        count, difference = line.split()
+        assert count == "2" and float(difference) < 1e-7
