@@ -21,14 +21,13 @@ dependencies:
   - pillow>=10.4
   - pint>=0.24.4
   - psutil>=6
-  - pydantic>=2.9
   - pyvista>=0.45
   - scipy>=1.15
   - setuptools>=77
   - shapely>=2.1
   - threadpoolctl>=3.5
-  - tomli-w>=1.1
   - tqdm>=4.66
+  - vtk>=9.4
   - pyogrio>=0.10
   - pyproj>=3.7
   - rasterio>=1.4

@@ -2,12 +2,16 @@
 
 import json
 import math
+import os
+import subprocess
+import sys
+import termios
 
 import meshio
 import numpy as np
 import pytest
 from PIL import Image
-from processes import run_fem_on
+from processes import MPIEXEC, command, environment, run_fem_on
 
 import fem_on
 from fem_on.cli import COMMANDS, main, options
@@ -118,6 +122,20 @@ def test_info_describes_the_domain_of_a_case_as_it_was_given(folder, capfd):
     assert capfd.readouterr().out.split()[:2] == ["length", "3"]
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="the launcher's terminal is found through /proc")
+def test_the_progress_bar_reaches_a_terminal_through_mpiexec():
+    screen, terminal = os.openpty()
+    termios.tcsetwinsize(terminal, (24, 80))
+    line = [MPIEXEC, "-n", "2", *command("run", "line.toml", "--out", "out")]
+    subprocess.run(
+        line, stdin=subprocess.DEVNULL, stderr=terminal, env=environment(), timeout=180, check=True
+    )
+    os.write(terminal, b"end")
+    assert b" left" in os.read(screen, 1 << 16)
+    os.close(screen)
+    os.close(terminal)
+
+
 @pytest.mark.parametrize(
     ("words", "code", "text"),
     [
@@ -130,4 +148,4 @@ def test_info_describes_the_domain_of_a_case_as_it_was_given(folder, capfd):
 def test_two_ranks_speak_with_one_voice(words, code, text):
     done = run_fem_on(*words.split(), ranks=2, check=False)
     assert done.returncode == code
-    assert (done.stdout + done.stderr).count(text) == 1
+    assert (done.stdout + done.stderr).count(text) == 1 and "%|" not in done.stderr

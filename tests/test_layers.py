@@ -1,6 +1,10 @@
 """Imports run one way, and nothing heavy loads before it is needed."""
 
 import ast
+import re
+import sys
+import tomllib
+from importlib.metadata import packages_distributions
 from pathlib import Path
 
 import pytest
@@ -49,10 +53,29 @@ def test_imports_run_one_way():
     assert wrong == []
 
 
+def test_every_library_imported_is_declared_and_locked():
+    def plain(requirement):
+        return re.match(r"[\w.-]+", requirement)[0].lower().replace("_", "-")
+
+    root = Path(__file__).parents[1]
+    project = tomllib.loads((root / "pyproject.toml").read_text())["project"]
+    extras = [line for lines in project["optional-dependencies"].values() for line in lines]
+    declared = set(map(plain, project["dependencies"] + extras))
+    locked = {plain(line) for line in (root / "requirements.lock").read_text().splitlines() if "==" in line}
+    assert declared - locked == set()
+
+    with_dolfinx = {"basix", "dolfinx", "dolfinx_solver", "ffcx", "mpi4py", "petsc4py", "ufl"}
+    files = [*PACKAGE.rglob("*.py"), *root.glob("tests/*.py"), *root.glob("demos/*.py")]
+    modules = {name.partition(".")[0] for path in files for name in imports(path)}
+    modules -= {"fem_on", *with_dolfinx, *sys.stdlib_module_names, *(path.stem for path in files)}
+    homes = packages_distributions()
+    assert {name for name in modules if declared.isdisjoint(map(plain, homes.get(name, [name])))} == set()
+
+
 @pytest.mark.parametrize(
     ("statement", "unwanted"),
     [
-        ("import fem_on.cli; fem_on.cli.build_parser()", HEAVY | {"numpy", "mpi4py", "pydantic"}),
+        ("import fem_on.cli; fem_on.cli.build_parser()", HEAVY | {"numpy", "mpi4py"}),
         ("import fem_on.output, fem_on.geometry, fem_on.case", HEAVY | {"mpi4py", "dolfinx"}),
         ("import fem_on.plotting", {"pyvista", "mpi4py", "dolfinx"}),
         ("import fem_on.simulation", HEAVY),

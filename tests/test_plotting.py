@@ -64,6 +64,7 @@ def test_a_profile_runs_left_to_right_and_breaks_between_pieces():
 
 def test_the_scale_suits_the_field():
     assert Scale.covering(1e-200, 1, 1e4) == Scale(1e-3, 1e4, logarithmic=True, truncated=True)
+    assert Scale.covering(0, 1, 100, bulk=0.4).low == 0.2
     assert not Scale.covering(0, 1, 3).logarithmic
     assert not Scale.covering(-5, 0.01, 5).logarithmic
     for uniform in (0.0, 2.0):

@@ -69,6 +69,12 @@ def test_a_result_gives_back_what_was_stored(tmp_path, on_disk, mesh, volume):
         result.field("density", 3)
 
 
+def test_stored_weights_come_before_those_of_the_points():
+    store = MemoryStore(*LINE)
+    store.add_frame(0, {"density": np.ones(3), "weight": np.array([1.0, 4, 3])})
+    assert store.result().weights.tolist() == [1, 4, 3]
+
+
 def test_vtk_reads_the_times_and_fields(tmp_path):
     import pyvista
 

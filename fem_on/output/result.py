@@ -74,6 +74,8 @@ class Result:
     @cached_property
     def weights(self) -> Floats:
         """The length or area each vertex stands for: `weights @ field` is the field's integral."""
+        if "weight" in self.field_names:  # the points may be in other units than the density, such as degrees
+            return self.field("weight", 0)
         from fem_on.geometry.mesh import Mesh
 
         return Mesh(self.points, self.cells).weights

@@ -37,12 +37,14 @@ def units_of(result: Result) -> Mapping[str, str]:
 
 
 def common_scale(strips: Sequence[Strip]) -> Scale:
-    lows, means, highs = [], [], []
+    figures = []
     for strip in strips:
-        finite = np.isfinite(strip.values)
-        if finite.any():
-            weights = np.broadcast_to(strip.result.weights, finite.shape)
-            lows.append(strip.values[finite].min())
-            means.append(np.average(strip.values[finite], weights=weights[finite]))
-            highs.append(strip.values[finite].max())
-    return Scale.covering(min(lows, default=0.0), min(means, default=0.0), max(highs, default=0.0))
+        for frame in strip.values:
+            finite = np.isfinite(frame)
+            values, weights = frame[finite], strip.result.weights[finite]
+            if len(values):
+                bulk = np.quantile(values, 0.005, weights=weights, method="inverted_cdf")
+                figures.append((values.min(), np.average(values, weights=weights), values.max(), bulk))
+    lows, means, highs, bulks = np.array(figures or [(0.0,) * 4]).T
+    # The mean is the largest frame's, as a field such as the speed may start from nothing.
+    return Scale.covering(lows.min(), means.max(), highs.max(), bulks.min())

@@ -42,7 +42,7 @@ def literal(text: str) -> str:
 
 def label(name: str, units: Mapping[str, str], quantity: str | None = None) -> str:
     unit = units.get(quantity or name)
-    return literal(name.replace("_", " ") + (f" ({unit})" if unit else ""))
+    return literal(name.replace("_", " ") + (f" ({unit})" if unit not in (None, "", "1") else ""))
 
 
 def frame_map(panel: Axes, points: Floats, units: Mapping[str, str]) -> None:
@@ -78,9 +78,11 @@ class Scale:
     truncated: bool = False
 
     @classmethod
-    def covering(cls, low: float, mean: float, high: float) -> "Scale":
+    def covering(cls, low: float, mean: float, high: float, bulk: float = 0.0) -> "Scale":
+        """The scale for a field. `bulk` is a value that it exceeds almost everywhere."""
         if low >= -1e-12 * high and high > _PEAKED * mean > 0:
-            return cls(max(low, _EMPTY * mean), high, True, truncated=low < _EMPTY * mean)
+            floor = max(low, bulk / 2, _EMPTY * mean)
+            return cls(floor, high, True, truncated=low < floor)
         if high - low <= 1e-9 * abs(high):  # uniform, but for rounding
             margin = 0.05 * abs(high) or 1.0
             return cls(low - margin, high + margin, False)
