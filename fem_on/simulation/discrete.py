@@ -1,6 +1,7 @@
 """A problem on a mesh: its space, free energy, first state and stepper."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any, Self
 
@@ -16,6 +17,7 @@ from fem_on.geometry import Mesh
 from fem_on.model.problem import Field, Problem
 from fem_on.model.terms import Term
 from fem_on.runtime.parallel import on_root, together
+from fem_on.solvers.algorithm1 import RelaxedWindows
 from fem_on.solvers.keller_segel import KellerSegel
 from fem_on.solvers.navigation import Navigation
 from fem_on.solvers.stepper import State, Stepper
@@ -55,6 +57,10 @@ class Discretisation:
         tau, numerics = self.problem.physics.tau, self.problem.numerics
         if tau == 0:
             return KellerSegel(self.transport, self.energy, numerics, self.shop)
+        if numerics.window == "algorithm1":
+            relaxed = RelaxedWindows(self.transport, self.energy, self.shop, numerics, self.initial)
+            # It chooses its own steps, so there are no slices for Navigation to choose.
+            return Navigation(self.energy, relaxed, tau, replace(numerics, slices=1), self.shop)
         return Navigation(self.energy, self._window_solver(), tau, numerics, self.shop)
 
     def _window_solver(self) -> WindowSolver:
