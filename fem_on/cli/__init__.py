@@ -17,7 +17,7 @@ from fem_on import __version__
 from fem_on.cli import terminal
 from fem_on.runtime import failure, launch
 
-COMMANDS = ("init", "run", "plot", "info", "mesh")
+COMMANDS = ("init", "run", "plot", "info", "mesh", "sweep", "horizon", "rescale", "peaks", "verify", "searchers")
 
 
 def build_parser() -> argparse.ArgumentParser:

@@ -1,0 +1,55 @@
+"""Compute the search efficiency over values of any keys of a case.
+
+The same command continues an interrupted sweep. Under mpiexec the runs are spread over the ranks.
+"""
+
+import argparse
+from typing import Any
+
+from fem_on.cli import options, studying
+from fem_on.errors import InputError, SolveError
+
+COLLECTIVE = True
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    options.add_case(parser)
+    parser.add_argument(
+        "--vary",
+        type=_axis,
+        nargs="+",
+        action="extend",
+        required=True,
+        metavar="KEY=A,B",
+        help="values to try, such as model.tau=0.001,0.01; several keys give every combination",
+    )
+    studying.add_folder(parser, required=True)
+    # A sweep always resumes, but those who know `run` will ask for it.
+    parser.add_argument("--resume", action="store_true", help=argparse.SUPPRESS)
+
+
+def execute(arguments: argparse.Namespace) -> None:
+    case = studying.read_case(arguments)
+
+    from fem_on.studies.sweeps import sweep
+
+    keys = [key for key, _ in arguments.vary]
+    for key in keys:
+        if keys.count(key) > 1:
+            raise InputError(f"{key} is varied twice. Give all its values together.")
+    result = sweep(case, dict(arguments.vary), **studying.common(arguments))
+    if not arguments.quiet:
+        studying.say_rows(result.rows, without=["message"])
+        studying.say_folder(arguments, "sweep.csv", "sweep.png")
+    if result.failures:
+        raise SolveError(
+            f"{len(result.failures)} of {len(result.rows)} points failed. {arguments.out / 'sweep.csv'} "
+            "has the causes and all other points; the same command tries the failed ones again."
+        )
+
+
+def _axis(text: str) -> tuple[str, list[Any]]:
+    key, equals, rest = text.partition("=")
+    if not (equals and key.strip()):
+        raise argparse.ArgumentTypeError(f"write KEY=A,B, such as model.tau=0.001,0.01, not {text!r}")
+    return key.strip(), studying.values(rest)

@@ -1,0 +1,104 @@
+"""The pictures that studies leave beside their tables."""
+
+import math
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from fem_on.errors import InputError
+from fem_on.plotting.style import literal, new_figure, save_figure
+from fem_on.studies.quantities import parts, ratio
+from fem_on.studies.tables import Row
+
+_MOST_LABELS = 12
+_LONGEST_LABEL = 40
+
+
+def draw_sweep(
+    keys: Sequence[str], rows: Sequence[Row], path: Path, marks: Mapping[str, float | None] | None = None
+) -> None:
+    figure = new_figure(7, 4.2)
+    panel = figure.add_subplot()
+    plot_efficiency(panel, keys, rows)
+    for number, (name, place) in enumerate((marks or {}).items()):
+        if place is not None:
+            panel.axvline(place, color=f"C{number + 1}", linestyle="--", label=name)
+    if 0 < len(panel.get_legend_handles_labels()[0]) <= _MOST_LABELS:
+        panel.legend(frameon=False, fontsize="small")
+    save_figure(figure, path)
+
+
+def plot_efficiency(panel: Axes, keys: Sequence[str], rows: Sequence[Row]) -> None:
+    """The efficiency against the key with the most values, with a line for each setting of the others."""
+    counts = {key: len({repr(row[key]) for row in rows}) for key in keys}
+    across = max(keys, key=lambda key: (counts[key], key == "model.tau"))
+    places = _axis(panel, across, [row[across] for row in rows])
+    lines: dict[str, list[tuple[float, float, float]]] = {}
+    for place, row in zip(places, rows, strict=True):
+        name = ", ".join(f"{key} = {_short(row[key])}" for key in keys if key != across)
+        lines.setdefault(name, []).append((place, row["efficiency"], row.get("efficiency_error", math.nan)))
+    for name, line in lines.items():
+        x, y, error = np.transpose(sorted(line))
+        (drawn,) = panel.plot(x, y, "o-", markersize=4, label=literal(name))
+        if np.isfinite(error).any():
+            panel.errorbar(x, y, error, fmt="none", color=drawn.get_color(), capsize=3)
+    panel.axhline(1, color="grey", linewidth=0.8)
+    panel.set_ylabel("efficiency U")
+    panel.grid(alpha=0.25)
+
+
+def draw_rescaling(exponents: Sequence[Row], rows: Sequence[Row], end: Any, path: Path) -> None:
+    figure = new_figure(9, 6.5)
+    panels = figure.subplots(2, 2).ravel()
+    alpha = next(row["alpha"] for row in exponents if row["time.end"] == end)
+    for panel, rescaled in zip(panels, (False, True), strict=False):
+        chosen = [row for row in rows if row["time.end"] == end and row["rescaled"] == rescaled]
+        plot_efficiency(panel, ["model.tau", "sigma"], chosen)
+        panel.set_title(literal(f"T = {end}, " + (f"alpha = {alpha:g}" if rescaled else "not rescaled")))
+    panels[1].sharey(panels[0])
+    panels[0].autoscale()
+    panels[0].legend(frameon=False, fontsize="small")
+    for panel in panels[2:]:
+        times = _axis(panel, "time.end", [row["time.end"] for row in exponents])
+        panel.grid(alpha=0.25)
+    panels[2].plot(times, [row["alpha"] for row in exponents], "o-", label="closest collapse")
+    panels[2].plot(
+        times, [row["alpha_from_gradient"] for row in exponents], "s--", label="effective gradient"
+    )
+    panels[2].set_ylabel("alpha")
+    panels[2].legend(frameon=False, fontsize="small")
+    panels[3].plot(times, [row["best_efficiency"] for row in exponents], "o-")
+    panels[3].set_ylabel("best efficiency")
+    save_figure(figure, path)
+
+
+def _axis(panel: Axes, key: str, values: Sequence[Any]) -> list[float]:
+    """Sets up the horizontal axis for these values of a key, and gives their places on it."""
+    try:
+        if any(isinstance(value, bool) for value in values):
+            raise TypeError
+        unit = next(filter(None, (parts(value)[1] for value in values)), "")
+        places = [ratio(value, f"1 {unit}", key) for value in values]
+    except (InputError, TypeError):
+        names = list(dict.fromkeys(map(repr, values)))
+        places = [names.index(repr(value)) for value in values]
+        labels = dict(zip(places, map(_short, values), strict=True))
+        panel.set_xticks(list(labels), list(map(literal, labels.values())), rotation=20, ha="right")
+        panel.set_xlabel(literal(key))
+        return places
+    positive = [place for place in places if place > 0]
+    if positive and min(places) >= 0 and max(positive) >= 10 * min(positive):
+        if min(places) > 0:
+            panel.set_xscale("log")
+        else:
+            panel.set_xscale("symlog", linthresh=min(positive), linscale=0.4)
+    panel.set_xlabel(literal(key + (f" ({unit})" if unit else "")))
+    return places
+
+
+def _short(value: Any) -> str:
+    text = f"{value:.4g}" if isinstance(value, float) else str(value)
+    return text if len(text) <= _LONGEST_LABEL else f"{text[: _LONGEST_LABEL - 3]}..."

@@ -1,0 +1,104 @@
+"""The search efficiency U = uptake(tau) / uptake(0) of many cases, from as few runs as will do."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+from fem_on.case import Case
+from fem_on.errors import SolveError
+from fem_on.studies.quantities import Value, in_seconds, parts
+from fem_on.studies.runs import Outcome, Run
+from fem_on.studies.study import Study
+
+# Halving removes at least half of an error of first order or better.
+SAFETY = 2.0
+_PLANNING = ("model.rho_max", "solver.slices", "solver.window", "solver.relaxation", "solver.stopping")
+
+# The outcome of a run, then those of its finer runs if it has any.
+type Levels = Sequence[Outcome]
+
+
+@dataclass(frozen=True)
+class Point:
+    """One efficiency. Errors are absolute, and NaN unless they were estimated."""
+
+    efficiency: float
+    uptake: float
+    baseline: float
+    efficiency_error: float = math.nan
+    uptake_error: float = math.nan
+    failure: str = ""
+
+
+def plans(case: Case) -> bool:
+    return parts(case.get("model.tau"))[0] > 0
+
+
+def baseline_of(case: Case, study: Study) -> Case:
+    """The same case for Keller-Segel, without what only ON reads."""
+    if case.get("model.rho_max") is not None:
+        study.warn("Keller-Segel has no congestion limit, so the baseline is computed without model.rho_max.")
+    return case.replace({"model.tau": 0.0, **dict.fromkeys(_PLANNING)})
+
+
+def error_of(values: Sequence[float]) -> float:
+    """The error of the first value. The changes in space and in time are added, so they cannot cancel."""
+    return SAFETY * sum(abs(value - values[0]) for value in values[1:]) if len(values) > 1 else math.nan
+
+
+def with_finer(study: Study, runs: Sequence[Run], verify: Callable[[Run], bool]) -> list[Levels]:
+    outcomes = study.compute(runs)
+    finer = {
+        index: [
+            replace(run, finer="space"),
+            replace(run, finer="time", slices=outcome.resolution.get("slices", 0)),
+        ]
+        for index, (run, outcome) in enumerate(zip(runs, outcomes, strict=True))
+        if verify(run) and len(outcome.arrays.get("time", ()))
+    }
+    more = iter(study.compute([run for pair in finer.values() for run in pair]))
+    return [[outcome, *(next(more) for _ in finer.get(index, ()))] for index, outcome in enumerate(outcomes)]
+
+
+def efficiencies(study: Study, cases: Sequence[Case], verify: bool = False) -> list[Point]:
+    """Cases that differ only in time.end share a run, and those that differ only in tau a baseline."""
+    baselines = [baseline_of(case, study) for case in cases]
+    searches = [case if plans(case) else baseline for case, baseline in zip(cases, baselines, strict=True)]
+    families: dict[Case, dict[float, Value]] = {}
+    places = []
+    for case in (*searches, *baselines):
+        end = case.get("time.end")
+        family = case.replace({"time.end": "1 s" if isinstance(end, str) else 1e-300, "output.times": []})
+        families.setdefault(family, {}).setdefault(in_seconds(end), end)
+        places.append((family, in_seconds(end)))
+    runs = []
+    for family, ends in families.items():
+        *earlier, last = (ends[key] for key in sorted(ends))
+        runs.append(Run(family.replace({"time.end": last, "output.times": earlier})))
+    levels = dict(zip(families, with_finer(study, runs, lambda run: verify), strict=True))
+    found = [(levels[family], end / max(families[family])) for family, end in places]
+    return [point_of(*on, *ks) for on, ks in zip(found[: len(cases)], found[len(cases) :], strict=True)]
+
+
+def point_of(search: Levels, share: float, baseline: Levels, baseline_share: float) -> Point:
+    """The efficiency at a time, which is given as a share of each run's end time."""
+    uptakes = [outcome.at("uptake", share) for outcome in search]
+    bases = [outcome.at("uptake", baseline_share) for outcome in baseline]
+    ratios = [uptake / base if base else math.nan for uptake, base in zip(uptakes, bases, strict=False)]
+    causes = [
+        f"{name}{level}{outcome.failure}"
+        for name, values, outcomes in (("", uptakes, search), ("KS baseline: ", bases, baseline))
+        for level, value, outcome in zip(
+            ("", "finer in space: ", "finer in time: "), values, outcomes, strict=False
+        )
+        if math.isnan(value)
+    ]
+    if bases[0] == 0:
+        causes.append("The KS uptake is zero, so there is no efficiency. Give the case a stimulant.")
+    return Point(ratios[0], uptakes[0], bases[0], error_of(ratios), error_of(uptakes), next(iter(causes), ""))
+
+
+def require_all(points: Sequence[Point], names: Sequence[str]) -> None:
+    for point, name in zip(points, names, strict=True):
+        if point.failure:
+            raise SolveError(f"The run at {name} failed. {point.failure}")

@@ -1,0 +1,186 @@
+"""The horizon at which the efficiency is highest."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fem_on.case import Case, resolve
+from fem_on.errors import InputError
+from fem_on.studies.efficiency import Point, efficiencies, require_all
+from fem_on.studies.estimates import Gaussian
+from fem_on.studies.quantities import Value, parts, ratio, scaled
+from fem_on.studies.study import Place, Study
+from fem_on.studies.sweeps import columns_of
+from fem_on.studies.tables import Row, write_table
+
+_FILES = ("horizon.csv", "horizon.png")
+# In decades of tau / T: the limits, the part of them that is always scanned, and the spacing.
+_LIMITS, _SCANNED, _SPACING = (-3.0, 1.0), (-2.0, 0.0), 0.5
+
+
+@dataclass(frozen=True)
+class Horizon:
+    """The outcome of a search. Times are in `unit`, the unit that time.end is written in.
+
+    Attributes:
+        tau: The best of the horizons tried.
+        interior: Whether its efficiency exceeds that at both ends of the scan by more than the error.
+        bracket: The nearest horizons tried on each side.
+        plateau: The horizons over which the efficiency is within the error of the best.
+        error: The estimated error of `efficiency`; NaN unless verified, when solver.accuracy stands in.
+        estimate: The paper's estimate of tau; None unless the stimulant is one steady patch.
+        rows: The rows of horizon.csv.
+    """
+
+    tau: float
+    efficiency: float
+    interior: bool
+    message: str
+    bracket: tuple[float, float]
+    plateau: tuple[float, float]
+    error: float
+    estimate: float | None
+    unit: str
+    rows: list[Row]
+
+
+def best_horizon(
+    case: Case | Place,
+    out: Place | None = None,
+    *,
+    between: Sequence[Value] | None = None,
+    tolerance: float = 0.1,
+    verify: bool = False,
+    comm: Any = None,
+    overwrite: bool = False,
+    progress: bool | None = None,
+) -> Horizon:
+    """Scans tau, then narrows a bracket round the highest efficiency. Call it on every rank.
+
+    Args:
+        out: The folder for horizon.csv and horizon.png. The same call continues an unfinished search there.
+        between: The horizons to scan. By default, T/100 to T, and on to T/1000 or 10 T while U rises.
+        tolerance: How close, relatively, the neighbours of the best horizon must come.
+        verify: Also estimate the error of the best efficiency, from finer runs.
+    """
+    with Study(comm, progress) as study:
+        case = study.read(case).replace({"output.times": []})
+        if not 1e-3 <= tolerance <= 10:
+            raise InputError(f"The tolerance must be from 0.001 to 10, not {tolerance}.")
+        limits = None if between is None else _limits(case, between)
+        study.open("horizon", case.replace({"model.tau": case.get("time.end")}), out, {}, _FILES, overwrite)
+        result = search(study, case, limits, tolerance, verify)
+        study.write(lambda folder: _write(folder, result))
+        return result
+
+
+def search(
+    study: Study, case: Case, limits: tuple[float, float] | None, tolerance: float, verify: bool
+) -> Horizon:
+    """As `best_horizon`, with the limits in decades of tau / T."""
+    curve = _Curve(study, case)
+    low, high = limits or _SCANNED
+    curve.add(np.linspace(low, high, max(3, 1 + math.ceil((high - low) / _SPACING - 1e-9))).tolist())
+    noise = case.get("solver.accuracy")
+    while limits is None:
+        below, best, above = curve.bracket()
+        onward = best + _SPACING * (-1 if best == below else 1)
+        if below < best < above or not _LIMITS[0] <= onward <= _LIMITS[1] or curve.is_flat():
+            break
+        curve.add([onward])
+    while not curve.is_flat():
+        below, best, above = curve.bracket()
+        wide = [side for side in (below, above) if abs(side - best) > math.log10(1 + tolerance)]
+        # A maximum may hide beside an end of the scan, but one look is enough for that.
+        if not wide or (best in (below, above) and abs(above - below) < 0.6 * _SPACING):
+            break
+        curve.add([(side + best) / 2 for side in wide])
+    best = curve.bracket()[1]
+    if verify:
+        curve.add([best], verify=True)
+    point = curve.points[best]
+    return curve.outcome(point.efficiency_error if verify else noise * abs(point.efficiency), verify)
+
+
+class _Curve:
+    """The efficiencies so far, by log10(tau / T)."""
+
+    def __init__(self, study: Study, case: Case) -> None:
+        self._study, self._case, self._end = study, case, case.get("time.end")
+        self.points: dict[float, Point] = {}
+
+    def add(self, decades: Iterable[float], verify: bool = False) -> None:
+        taus = {decade: scaled(self._end, 10**decade) for decade in decades}
+        points = efficiencies(
+            self._study, [self._case.replace({"model.tau": t}) for t in taus.values()], verify
+        )
+        require_all(points, [f"tau = {tau}" for tau in taus.values()])
+        self.points = dict(sorted((self.points | dict(zip(taus, points, strict=True))).items()))
+
+    def is_flat(self) -> bool:
+        return bool(np.ptp([point.efficiency for point in self.points.values()]) < 1e-7)
+
+    def bracket(self) -> tuple[float, float, float]:
+        decades = list(self.points)
+        best = int(np.argmax([point.efficiency for point in self.points.values()]))
+        return decades[max(best - 1, 0)], decades[best], decades[min(best + 1, len(decades) - 1)]
+
+    def outcome(self, error: float, verify: bool) -> Horizon:
+        end, unit = parts(self._end)
+        below, best, above = self.bracket()
+        decades, values = np.array(list(self.points)), np.array([p.efficiency for p in self.points.values()])
+        point = self.points[best]
+        interior = bool(point.efficiency - max(values[0], values[-1]) > error + 1e-7)
+        span = f"between tau = {end * 10 ** decades[0]:.3g} and {end * 10 ** decades[-1]:.3g} {unit}".strip()
+        if interior:
+            message = f"The efficiency has an interior maximum {span}."
+        elif below < best < above or np.ptp(values) <= error + 1e-7:
+            message = f"There is no interior maximum {span} that stands out from the error, {error:.1g}."
+        else:
+            side = "shortest" if best == below else "longest"
+            message = f"There is no interior maximum {span}: the {side} horizon does best."
+        if point.efficiency < 1:
+            message += " No horizon tried beats Keller-Segel."
+        fine = np.union1d(decades, np.linspace(decades[0], decades[-1], 1000))
+        level = end * 10 ** fine[np.interp(fine, decades, values) >= point.efficiency - error]
+        share = self._study.once(self._estimate)
+        return Horizon(
+            tau=end * 10**best,
+            efficiency=point.efficiency,
+            interior=interior,
+            message=message,
+            bracket=(end * 10**below, end * 10**above),
+            plateau=(float(level[0]), float(level[-1])),
+            error=point.efficiency_error,
+            estimate=share and share * end,
+            unit=unit,
+            rows=[
+                {"model.tau": scaled(self._end, 10**d)} | columns_of(p, verify)
+                for d, p in self.points.items()
+            ],
+        )
+
+    def _estimate(self) -> float | None:
+        problem = resolve(self._case)
+        patch = Gaussian.of(self._case, problem)
+        return None if patch is None else patch.best_horizon() / problem.schedule.end
+
+
+def _limits(case: Case, between: Sequence[Value]) -> tuple[float, float]:
+    taus = [case.replace({"model.tau": tau}).get("model.tau") for tau in between]
+    shares = [ratio(tau, case.get("time.end"), "model.tau") for tau in taus]
+    if len(shares) != 2 or not 0 < shares[0] < shares[1]:
+        raise InputError("Give two horizons to search between, both above 0 and the shorter first.")
+    return math.log10(shares[0]), math.log10(shares[1])
+
+
+def _write(folder: Path, result: Horizon) -> None:
+    from fem_on.studies.charts import draw_sweep
+
+    write_table(folder / _FILES[0], result.rows)
+    marks = {"best": result.tau if result.interior else None, "the paper's estimate": result.estimate}
+    draw_sweep(["model.tau"], result.rows, folder / _FILES[1], marks)

@@ -1,0 +1,120 @@
+"""A study's folder: what it is a study of, and the runs finished so far. Serial."""
+
+import json
+import os
+import shutil
+import zipfile
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from fem_on.errors import InputError
+from fem_on.output.files import SIGNATURE, check_version, is_signed, replacing, writing
+from fem_on.output.folder import lock
+from fem_on.studies.runs import Outcome
+
+FORMAT = 1
+STUDY = "study.json"
+RUNS = "study-runs"
+_CLAIMS = ".claims"
+
+
+class Ledger:
+    """Runs are filed by a digest of all that decides them, so one is never taken for another."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self._runs = folder / RUNS
+
+    def open(
+        self,
+        kind: str,
+        identity: Mapping[str, Any],
+        request: Mapping[str, list[Any]],
+        files: Sequence[str],
+        overwrite: bool,
+    ) -> IO[bytes]:
+        """Takes the folder until the returned file is closed.
+
+        Args:
+            request: What is asked for. A study continues if it asks for all that it did before.
+            files: The names that the study will write.
+        """
+        folder = self.folder
+        nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
+        if not nearest.is_dir():
+            raise InputError(
+                f"{nearest} is not a folder, so results cannot go into {folder}. Choose another."
+            )
+        record = {"comment": SIGNATURE, "format": FORMAT, "study": kind, "case": identity, "request": request}
+        text = json.dumps(record, indent=2, default=repr)
+        held = lock(folder)
+        try:
+            if not is_signed(folder / STUDY):
+                self._require_free([STUDY, *files])
+            elif not overwrite:
+                self._require_same(json.loads(text))
+            with replacing(folder / STUDY, durable=True) as draft:
+                draft.write_text(text + "\n")
+        except BaseException:
+            held.close()
+            raise
+        return held
+
+    def load(self, key: str) -> Outcome | None:
+        try:
+            with np.load(self._runs / f"{key}.npz") as file:
+                arrays = dict(file)
+            return Outcome(**json.loads(str(arrays.pop("about"))), arrays=arrays)
+        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+            return None  # not yet run, or damaged: either way it is run now
+
+    def holds(self, key: str) -> bool:
+        return (self._runs / f"{key}.npz").exists()
+
+    def save(self, key: str, outcome: Outcome) -> None:
+        about = json.dumps({name: value for name, value in vars(outcome).items() if name != "arrays"})
+        with replacing(self._runs / f"{key}.npz", durable=True) as draft:
+            np.savez(draft, allow_pickle=False, about=about, **outcome.arrays)
+
+    def drop_claims(self) -> None:
+        shutil.rmtree(self._runs / _CLAIMS, ignore_errors=True)
+
+    def claim(self, key: str) -> bool:
+        """True for the first rank to ask. Ranks so take runs as they fall idle, and none has to deal."""
+        with writing(self._runs):
+            (self._runs / _CLAIMS).mkdir(parents=True, exist_ok=True)
+            try:
+                (self._runs / _CLAIMS / key).mkdir()
+            except FileExistsError:
+                return False
+        return True
+
+    def _require_free(self, names: Sequence[str]) -> None:
+        for path in filter(os.path.lexists, (self.folder / name for name in names)):
+            raise InputError(
+                f"{path} is not part of a fem_on study, and this one would replace it. "
+                "Move it, or choose another folder."
+            )
+
+    def _require_same(self, new: dict[str, Any]) -> None:
+        path = self.folder / STUDY
+        mend = "Choose another folder, or replace it with --overwrite (in Python, overwrite=True)."
+        try:
+            old = json.loads(path.read_text())
+            check_version(path, old.get("format"), FORMAT)
+            kind, case, request = old["study"], dict(old["case"]), dict(old["request"])
+        except (ValueError, KeyError, TypeError, AttributeError):
+            raise InputError(f"{path} is damaged. {mend}") from None
+        if kind != new["study"]:
+            raise InputError(f"{self.folder} holds another kind of study, {kind}. {mend}")
+        changed = sorted(key for key in {*case, *new["case"]} if case.get(key) != new["case"].get(key))
+        if changed:
+            raise InputError(
+                f"{self.folder} holds a study of a different case: {', '.join(changed[:5])} changed. {mend}"
+            )
+        for key in sorted({*request, *new["request"]}):
+            if key not in request or any(value not in new["request"].get(key, ()) for value in request[key]):
+                raise InputError(f"{self.folder} holds a study with other values of {key}. {mend}")

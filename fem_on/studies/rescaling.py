@@ -1,0 +1,213 @@
+"""Whether a sensitivity Pe1 ~ sigma^alpha keeps the efficiency the same in wider or narrower patches."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.interpolate import make_interp_spline
+
+from fem_on.arrays import Floats
+from fem_on.case import Case, resolve
+from fem_on.errors import InputError
+from fem_on.studies.efficiency import Point, efficiencies, require_all
+from fem_on.studies.estimates import Gaussian
+from fem_on.studies.quantities import Value, in_seconds, ratio, scaled
+from fem_on.studies.study import Place, Study
+from fem_on.studies.sweeps import MOST_POINTS, columns_of, listed
+from fem_on.studies.tables import Row, write_table
+
+_FILES = ("rescaling.csv", "exponents.csv", "rescaling.png")
+_SIGMA = "stimulant.patches.0.sigma"
+SHARES_OF_END = (0.01, 0.03, 0.1, 0.3, 1.0)
+# The paper expects alpha from d to d + 2. The search goes down to no rescaling at all.
+_ABOVE_DIMENSION = 2
+
+
+@dataclass(frozen=True)
+class Rescaling:
+    """The fit at each search time.
+
+    Attributes:
+        exponents: The rows of exponents.csv, one for each search time.
+        rows: The rows of rescaling.csv: the curves at the fitted exponent, and without rescaling.
+        best_time: The search time at which the best efficiency is highest.
+        interior: Whether that is neither the first search time nor the last.
+    """
+
+    exponents: list[Row]
+    rows: list[Row]
+    best_time: Value
+    interior: bool
+
+
+def rescale_sensitivity(
+    case: Case | Place,
+    sigmas: Iterable[Value],
+    out: Place | None = None,
+    *,
+    ends: Iterable[Value] | None = None,
+    taus: Iterable[Value] | None = None,
+    verify: bool = False,
+    comm: Any = None,
+    overwrite: bool = False,
+    progress: bool | None = None,
+) -> Rescaling:
+    """Fits the alpha for which the curves U(tau) of several widths lie closest. Call it on every rank.
+
+    Args:
+        sigmas: Widths for the first patch, besides the case's own. Other patches change in proportion.
+        out: The folder for the tables and the picture. The same call continues an unfinished study there.
+        ends: The search times; by default the case's.
+        taus: The horizons; by default five from T/100 to T.
+        verify: Also estimate the error of each best efficiency, from finer runs.
+    """
+    with Study(comm, progress) as study:
+        case = study.read(case).replace({"output.times": []})
+        if not case.get("stimulant.patches"):
+            raise InputError("Rescaling changes the width of patches, and the stimulant has none. Add one.")
+
+        def checked(key: str, values: Iterable[Value]) -> list[Any]:
+            return listed([case.replace({key: value}).get(key) for value in listed(values, key)], key)
+
+        widths = checked(_SIGMA, sigmas)
+        times = sorted(checked("time.end", [case.get("time.end")] if ends is None else ends), key=in_seconds)
+        horizons = None if taus is None else sorted(checked("model.tau", taus), key=in_seconds)
+        factors = sorted({1.0, *(round(ratio(w, case.get(_SIGMA), _SIGMA), 12) for w in widths)})
+        if len(factors) < 2:
+            raise InputError(f"Give at least one width other than the case's own, {case.get(_SIGMA)}.")
+        if horizons and not in_seconds(horizons[0]):
+            raise InputError("The horizons must be above 0.")
+        if 5 * len(factors) * len(times) * len(horizons or SHARES_OF_END) > MOST_POINTS:
+            raise InputError(f"The study would have over {MOST_POINTS:,} points. Give fewer values.")
+        request = {"sigmas": widths, "ends": times, "taus": horizons or ["default"]}
+        study.open("rescale", case, out, request, _FILES, overwrite)
+        grids = [horizons or [scaled(end, share) for share in SHARES_OF_END] for end in times]
+        result = fit(study, case, factors, times, grids, verify)
+        study.write(lambda folder: _write(folder, result))
+        return result
+
+
+def rescaled(case: Case, factor: float, alpha: float) -> Case:
+    """The case with patches `factor` times as wide, and a sensitivity factor^alpha times as high."""
+    key = "model.pe1" if case.get("units.sensitivity") is None else "units.sensitivity"
+    patches = [patch | {"sigma": scaled(patch["sigma"], factor)} for patch in case.get("stimulant.patches")]
+    return case.replace({key: scaled(case.get(key), factor**alpha), "stimulant.patches": patches})
+
+
+def fit(
+    study: Study,
+    case: Case,
+    factors: list[float],
+    ends: Sequence[Value],
+    grids: Sequence[Sequence[Value]],
+    verify: bool,
+) -> Rescaling:
+    """As `rescale_sensitivity`, with widths as multiples of the case's and horizons for each search time."""
+    dim, predicted = study.once(lambda: _predictions(case, factors, ends))
+    trials, own = np.arange(dim + _ABOVE_DIMENSION + 1.0), factors.index(1.0)
+
+    def at(time: int, factor: float, alpha: float, tau: Value) -> Case:
+        return rescaled(case, factor, alpha).replace({"time.end": ends[time], "model.tau": tau})
+
+    def curves(alphas: Sequence[Sequence[float]]) -> list[Any]:
+        """For each search time, the points by exponent, width and horizon."""
+        places = [
+            (t, f, a, tau) for t in range(len(ends)) for a, f, tau in product(alphas[t], factors, grids[t])
+        ]
+        points = efficiencies(study, [at(*place) for place in places])
+        require_all(
+            points, [f"{f:g} times the width, alpha = {a:g} and tau = {tau}" for _, f, a, tau in places]
+        )
+        found = iter(points)
+        return [
+            [[[next(found) for _ in grid] for _ in factors] for _ in a]
+            for a, grid in zip(alphas, grids, strict=True)
+        ]
+
+    scans = curves([trials.tolist()] * len(ends))
+    alphas = [best_exponent(trials, _values(scan)) for scan in scans]
+    # The spline only proposes an exponent. The collapse that is reported is measured there.
+    collapsed = [found[0] for found in curves([[alpha] for alpha in alphas])]
+    tops = [int(_values(found[own]).argmax()) for found in collapsed]
+    bests = [collapsed[t][own][top] for t, top in enumerate(tops)]
+    if verify:
+        checks = efficiencies(study, [at(t, 1.0, 0.0, grids[t][top]) for t, top in enumerate(tops)], True)
+        require_all(checks, [f"T = {end}" for end in ends])
+        bests = [
+            replace(best, efficiency_error=c.efficiency_error) for best, c in zip(bests, checks, strict=True)
+        ]
+    exponents, rows = [], []
+    for t, end in enumerate(ends):
+        exponents.append(
+            {
+                "time.end": end,
+                "alpha": alphas[t],
+                "alpha_at_limit": alphas[t] in (trials[0], trials[-1]),
+                "spread": float(spread(_values(collapsed[t]))),
+                "spread_unscaled": float(spread(_values(scans[t][0]))),
+                **predicted[t],
+                "best_tau": grids[t][tops[t]],
+                "best_efficiency": bests[t].efficiency,
+                **({"efficiency_error": bests[t].efficiency_error} if verify else {}),
+            }
+        )
+        for is_rescaled, found in ((False, scans[t][0]), (True, collapsed[t])):
+            for factor, curve in zip(factors, found, strict=True):
+                setting = {
+                    "time.end": end,
+                    "rescaled": is_rescaled,
+                    "sigma": scaled(case.get(_SIGMA), factor),
+                }
+                setting["sensitivity_factor"] = factor ** (alphas[t] * is_rescaled)
+                rows += [
+                    setting | {"model.tau": tau} | columns_of(p, False)
+                    for tau, p in zip(grids[t], curve, strict=True)
+                ]
+    best = int(np.argmax([point.efficiency for point in bests]))
+    return Rescaling(exponents, rows, ends[best], 0 < best < len(ends) - 1)
+
+
+def spread(curves: Floats) -> Any:
+    """The root mean square distance from their mean of curves shaped (..., width, horizon)."""
+    return np.sqrt(curves.var(axis=-2).mean(axis=-1))
+
+
+def best_exponent(trials: Floats, curves: Floats) -> float:
+    """Where the spread is least, for curves shaped (trial, width, horizon)."""
+    fine = np.linspace(trials[0], trials[-1], round(100 * (trials[-1] - trials[0])) + 1)
+    return round(float(fine[spread(make_interp_spline(trials, curves, k=3)(fine)).argmin()]), 2)
+
+
+def gradient_exponent(patch: Gaussian, factors: Sequence[float], end: float) -> tuple[float, float]:
+    """The effective gradient up to the time `end`, and the power of 1 / sigma that it follows.
+
+    As in the paper's supplement, the searcher starts at the peak and looks only a short way ahead.
+    """
+    reach = min(patch.displacement(end), patch.half)
+    step = 1e-4 * min(reach, patch.sigma * min(factors))
+    slopes = [-replace(patch, sigma=patch.sigma * f).effective_gradient(reach, step) for f in factors]
+    return -patch.effective_gradient(reach, step), -float(np.polyfit(np.log(factors), np.log(slopes), 1)[0])
+
+
+def _predictions(case: Case, factors: list[float], ends: Sequence[Value]) -> tuple[int, list[Row]]:
+    problem = resolve(case)
+    patch = Gaussian.of(case, problem)
+    times = [problem.schedule.end * ratio(end, case.get("time.end"), "time.end") for end in ends]
+    pairs = [(math.nan, math.nan) if patch is None else gradient_exponent(patch, factors, t) for t in times]
+    return problem.domain.dim, [{"effective_gradient": g, "alpha_from_gradient": a} for g, a in pairs]
+
+
+def _values(points: Any) -> Floats:
+    return np.array(points.efficiency if isinstance(points, Point) else [_values(p) for p in points])
+
+
+def _write(folder: Path, result: Rescaling) -> None:
+    from fem_on.studies.charts import draw_rescaling
+
+    write_table(folder / _FILES[0], result.rows)
+    write_table(folder / _FILES[1], result.exponents)
+    draw_rescaling(result.exponents, result.rows, result.best_time, folder / _FILES[2])

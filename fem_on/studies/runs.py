@@ -1,0 +1,186 @@
+"""One run of a study, on one rank: as the case asks, or finer in space or in time."""
+
+import hashlib
+import json
+import math
+import time
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
+
+import numpy as np
+
+from fem_on import __version__
+from fem_on.arrays import Floats
+from fem_on.case import Case, resolve
+from fem_on.errors import FemOnError, Interrupted
+from fem_on.geometry import Mesh
+from fem_on.geometry.delaunay import make_delaunay
+from fem_on.geometry.topology import pair_keys
+from fem_on.model.problem import Numerics, Problem
+from fem_on.model.terms import terms_of
+from fem_on.output import MemoryStore, Result
+from fem_on.runtime.signals import StopRequest
+from fem_on.runtime.stack import MPI
+from fem_on.simulation.discrete import Discretisation
+from fem_on.simulation.guards import require_memory
+from fem_on.simulation.loop import _Loop
+from fem_on.simulation.meshing import choose_mesh
+from fem_on.simulation.preparation import Start
+from fem_on.simulation.report import Report
+
+_MESHES_KEPT = 4
+# The automatic choice of slices starts here, so a lower accuracy need not raise it.
+_FEWEST_SLICES = 2
+
+
+@dataclass(frozen=True)
+class Run:
+    """What to compute.
+
+    Attributes:
+        slices: The most slices that a window had in the run that this one is finer than.
+        whole: Keep all the series, and the density at the end and at output.times. Otherwise only the
+            rows at those times are kept.
+    """
+
+    case: Case
+    finer: Literal["space", "time"] | None = None
+    slices: int = 0
+    whole: bool = False
+
+    def digest(self, problem: Problem) -> str:
+        schedule = problem.schedule
+        facts = [__version__, identity_of(self.case, problem), schedule.times, schedule.frames]
+        text = json.dumps([*facts, self.finer, self.slices, self.whole], sort_keys=True, default=repr)
+        return hashlib.sha256(text.encode()).hexdigest()[:24]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What is kept of a run, in the user's units.
+
+    Attributes:
+        failure: Why the run stopped early. What it had reached is kept.
+        arrays: The columns of the series; for a whole run also points, cells, times and density.
+    """
+
+    end: float = math.nan
+    seconds: float = 0.0
+    resolution: dict[str, Any] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    failure: str = ""
+    arrays: dict[str, Any] = field(default_factory=dict)
+
+    def at(self, column: str, share: float = 1.0) -> float:
+        """A value of the series at this share of the end time; NaN if the run did not get there."""
+        rows = np.flatnonzero(np.isclose(self.arrays.get("time", []), share * self.end, rtol=1e-8, atol=0))
+        return float(self.arrays[column][rows[-1]]) if len(rows) else math.nan
+
+    @property
+    def mesh(self) -> Mesh:
+        return Mesh(self.arrays["points"], self.arrays["cells"])
+
+
+def identity_of(case: Case, problem: Problem) -> dict[str, Any]:
+    """All that decides a case's answer, with files by their content."""
+    solver = {f"solver.{key}": value for key, value in case.get("solver").items()}
+    return {**problem.identity, **solver, "time.end": case.get("time.end")}
+
+
+class Runner:
+    """Makes runs one after another. Those that differ only in their horizon are meshed once."""
+
+    def __init__(self, stop: StopRequest) -> None:
+        self._stop = stop
+        self._meshes: dict[str, tuple[Mesh, list[str]]] = {}
+
+    def __call__(self, run: Run) -> Outcome:
+        began, store, failure = time.perf_counter(), None, ""
+        try:
+            problem = resolve(run.case)
+            mesh, warnings = self._mesh(problem)
+            if run.finer == "time":
+                problem = replace(problem, numerics=_finer_in_time(problem, run.slices))
+            require_memory(problem, len(mesh.points) * (2**mesh.dim if run.finer == "space" else 1), 1)
+            if run.finer == "space":
+                mesh = halved(mesh)
+            store = MemoryStore(problem.scales.place(mesh.points), mesh.cells)
+            self._simulate(run.case, problem, Start(mesh, warnings), store, began)
+        except Interrupted:
+            raise
+        except Exception as error:  # whatever ends one run, the others go on
+            failure = str(error) if isinstance(error, FemOnError) else f"{type(error).__name__}: {error}"
+        if store is None:
+            return Outcome(failure=failure)
+        result, schedule = store.result(), problem.schedule
+        wanted = np.array([*schedule.times, schedule.end]) * problem.scales.time
+        resolution, warnings = result.summary.get("resolution", {}), result.summary.get("warnings", [])
+        seconds = time.perf_counter() - began
+        return Outcome(
+            float(wanted[-1]), seconds, resolution, warnings, failure, _kept(result, wanted, run.whole)
+        )
+
+    def _mesh(self, problem: Problem) -> tuple[Mesh, list[str]]:
+        facts = {
+            **problem.identity,
+            "model.tau": None,
+            "end": problem.stimulant.transient * problem.schedule.end,
+        }
+        key = json.dumps(facts, sort_keys=True, default=repr)
+        if key not in self._meshes:
+            self._meshes[key] = choose_mesh(problem, terms_of(problem.physics))
+        if len(self._meshes) > _MESHES_KEPT:
+            del self._meshes[next(iter(self._meshes))]
+        return self._meshes[key]
+
+    def _simulate(self, case: Case, problem: Problem, start: Start, store: MemoryStore, began: float) -> None:
+        """As `run` does, but on a given mesh, and into a store that outlives a failure."""
+        terms, meshed = terms_of(problem.physics), time.perf_counter()
+        with Discretisation(problem, start.mesh, terms, MPI.COMM_SELF) as model:
+            loop = _Loop(model, terms, start, Report(case, model, start, began, meshed, False), {})
+            loop.run(store, {}, self._stop, None)
+
+
+def halved(mesh: Mesh) -> Mesh:
+    """The mesh with every edge halved."""
+    edges, count = mesh.edges, len(mesh.points)
+    points = np.vstack([mesh.points, mesh.points[edges].mean(axis=1)])
+
+    def middle(first: Any, second: Any) -> Any:
+        return count + np.searchsorted(pair_keys(*edges.T), pair_keys(first, second))
+
+    if mesh.dim == 1:
+        a, b = mesh.cells.T
+        return Mesh(points, np.column_stack([a, middle(a, b), middle(a, b), b]).reshape(-1, 2))
+    a, b, c = mesh.cells.T
+    ab, bc, ca = middle(a, b), middle(b, c), middle(c, a)
+    cells = np.column_stack([a, ab, ca, ab, b, bc, ca, bc, c, ab, bc, ca]).reshape(-1, 3)
+    return make_delaunay(Mesh(points, cells))
+
+
+def _finer_in_time(problem: Problem, slices_used: int) -> Numerics:
+    """Halves the steps, which are of third order, or the slices, which are of second."""
+    numerics = problem.numerics
+    slices = numerics.slices or (slices_used if slices_used <= _FEWEST_SLICES else 0)
+    return replace(
+        numerics,
+        accuracy=numerics.accuracy / (4 if problem.physics.tau else 8),
+        time_step=numerics.time_step and numerics.time_step / 2,
+        slices=2 * slices or None,
+        tolerance=numerics.tolerance and max(numerics.tolerance / 10, min(numerics.tolerance, 1e-9)),
+    )
+
+
+def _kept(result: Result, wanted: Floats, whole: bool) -> dict[str, Any]:
+    def among(times: Floats) -> Any:
+        nearest = np.sort(wanted)[
+            np.searchsorted(np.sort(wanted), times * (1 - 1e-8)).clip(max=len(wanted) - 1)
+        ]
+        return np.isclose(times, nearest, rtol=1e-8, atol=0)
+
+    series = result.series
+    if not whole:
+        return {name: column[among(series["time"])] for name, column in series.items()}
+    frames = among(result.times)
+    fields = {"times": result.times[frames], "density": result.density[frames]}
+    return {**series, **fields, "points": result.points, "cells": result.cells}

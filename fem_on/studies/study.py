@@ -1,0 +1,193 @@
+"""What all studies share: a case, a folder, and runs spread over the ranks."""
+
+import logging
+import os
+import sys
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any, Self
+
+from fem_on.case import Case, load_case, localise, resolve
+from fem_on.errors import InputError, Interrupted
+from fem_on.model.problem import Problem
+from fem_on.runtime.parallel import on_root, together
+from fem_on.runtime.signals import StopRequest
+from fem_on.runtime.stack import MPI
+from fem_on.studies.ledger import Ledger
+from fem_on.studies.runs import Outcome, Run, Runner, identity_of
+
+type Place = str | os.PathLike[str]
+
+_LOG = logging.getLogger("fem_on")
+_BAR = "{desc} {n}/{total} runs|{bar}| {elapsed} gone"
+
+
+class Study:
+    """Collective, and a context manager. Every rank gets the same outcomes, or the same error."""
+
+    def __init__(self, comm: Any = None, progress: bool | None = None) -> None:
+        self.comm = MPI.COMM_WORLD if comm is None else comm
+        self.shows = self.comm.rank == 0 and (sys.stderr.isatty() if progress is None else progress)
+        self.outcomes: dict[str, Outcome] = {}
+        self._name, self._said = "", set[str]()
+        self._ledger: Ledger | None = None
+        self._stack = ExitStack()
+        self._stop = StopRequest()
+        self._runner = Runner(self._stop)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stack.close()
+
+    def read(self, case: Case | Place) -> Case:
+        return localise(case if isinstance(case, Case) else self.once(lambda: load_case(case)))
+
+    def once[T](self, function: Callable[[], T]) -> T:
+        """The result of calling `function` on rank 0, on every rank."""
+        with self._patiently():
+            result = function() if self.comm.rank == 0 else None
+        return self.comm.bcast(result) if self.comm.size > 1 else result  # type: ignore[return-value]
+
+    def open(
+        self,
+        name: str,
+        case: Case | None,
+        out: Place | None,
+        request: Mapping[str, list[Any]],
+        files: Sequence[str],
+        overwrite: bool,
+    ) -> None:
+        """Checks the case, and takes the folder if there is one. See `Ledger.open`."""
+        self._name, self._ledger = name, None if out is None else Ledger(Path(out))
+
+        def begin() -> None:
+            identity = {}
+            if case is not None:
+                problem = resolve(case)
+                identity = identity_of(case, problem)
+                for note in problem.notes:
+                    _LOG.info("%s", note)
+            if self._ledger is not None:
+                self._stack.enter_context(self._ledger.open(name, identity, request, files, overwrite))
+
+        on_root(self.comm, begin)
+
+    def write(self, function: Callable[[Path], object]) -> None:
+        """Calls `function` with the folder on rank 0, if there is a folder."""
+        if (ledger := self._ledger) is not None:
+            with self._patiently():
+                if self.comm.rank == 0:
+                    function(ledger.folder)
+
+    def warn(self, text: str) -> None:
+        if text not in self._said and self.comm.rank == 0:
+            _LOG.warning("%s", text)
+        self._said.add(text)
+
+    def compute(self, runs: Sequence[Run]) -> list[Outcome]:
+        """The outcome of each run. One that fails is returned as such, and is not stored."""
+        keys, known, todo = self.once(lambda: self._plan(runs))
+        self.outcomes |= known
+        if todo:
+            self._work({keys[index]: runs[index] for index in todo})
+        outcomes = [self.outcomes[key] for key in keys]
+        for outcome in outcomes:
+            for warning in outcome.warnings:
+                self.warn(warning)
+        return outcomes
+
+    def _plan(self, runs: Sequence[Run]) -> tuple[list[str], dict[str, Outcome], list[int]]:
+        """Each run's key, the outcomes that need no run, and the runs to make, the dearest first."""
+        keys, known, costs = [], {}, {}
+        for index, run in enumerate(runs):
+            try:
+                problem = resolve(run.case)
+            except InputError as error:
+                keys.append(key := str(error))
+                known[key] = Outcome(failure=key)
+                continue
+            keys.append(key := run.digest(problem))
+            if key in self.outcomes or key in known or key in costs:
+                continue
+            if self._ledger is not None and (stored := self._ledger.load(key)) is not None:
+                known[key] = stored
+            else:
+                costs[key] = (-_cost(run, problem), index)
+        return keys, known, [index for _, index in sorted(costs.values())]
+
+    def _work(self, runs: Mapping[str, Run]) -> None:
+        comm, ledger, done = self.comm, self._ledger, dict[str, Outcome]()
+        if ledger is not None:
+            on_root(comm, ledger.drop_claims)
+
+        def finished() -> int:
+            return len(done) * comm.size if ledger is None else sum(map(ledger.holds, runs))
+
+        with self._stop, self._bar(len(runs), finished) as show, self._patiently(show), _silence():
+            for turn, (key, run) in enumerate(runs.items()):
+                mine = turn % comm.size == comm.rank if ledger is None else ledger.claim(key)
+                if not mine or self._stop.requested:
+                    continue
+                try:
+                    done[key] = self._runner(run)
+                except Interrupted:
+                    continue
+                if ledger is not None and not done[key].failure:
+                    ledger.save(key, done[key])
+                show()
+        if ledger is not None:
+            on_root(comm, ledger.drop_claims)
+        shares = comm.allgather((done, self._stop.requested))
+        for share, _ in shares:
+            self.outcomes |= share
+        if any(stopped for _, stopped in shares):
+            kept = ledger and f" The finished runs are in {ledger.folder}; the same command continues."
+            raise Interrupted(f"Stopped.{kept or ''}")
+
+    @contextmanager
+    def _patiently(self, idle: Callable[[], object] = lambda: None) -> Iterator[None]:
+        """Like `together`, but a rank that is done sleeps, where MPI would keep its core busy."""
+        with together(self.comm):
+            try:
+                yield
+            finally:
+                request, pause = self.comm.Ibarrier(), 1e-4
+                while not request.Test():
+                    time.sleep(pause := min(2 * pause, 0.1))
+                    idle()
+
+    @contextmanager
+    def _bar(self, total: int, finished: Callable[[], int]) -> Iterator[Callable[[], object]]:
+        if not self.shows:
+            yield lambda: None
+            return
+        from tqdm import tqdm
+
+        with tqdm(total=total, desc=self._name, bar_format=_BAR, leave=False, miniters=0) as bar:
+            yield lambda: bar.update(min(finished(), total) - bar.n)
+
+
+def _cost(run: Run, problem: Problem) -> float:
+    tau = problem.physics.tau
+    windows = 20 + problem.schedule.end / tau if tau else 1
+    return (
+        windows * ({None: 1, "time": 2, "space": 2**problem.domain.dim}[run.finer]) * 30**problem.domain.dim
+    )
+
+
+@contextmanager
+def _silence() -> Iterator[None]:
+    """Each run would speak for itself, on whichever rank has it. The study says each warning once."""
+
+    def drop(record: logging.LogRecord) -> bool:
+        return False
+
+    _LOG.addFilter(drop)
+    try:
+        yield
+    finally:
+        _LOG.removeFilter(drop)

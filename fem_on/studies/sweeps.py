@@ -1,0 +1,128 @@
+"""The efficiency over any keys of a case."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fem_on.arrays import Floats
+from fem_on.case import Case, schema
+from fem_on.case.wording import shown
+from fem_on.errors import InputError
+from fem_on.studies.efficiency import Point, efficiencies, plans
+from fem_on.studies.study import Place, Study
+from fem_on.studies.tables import Row, write_table
+
+MOST_POINTS = 10_000
+_FILES = ("sweep.csv", "sweep.png")
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """A sweep's table.
+
+    Attributes:
+        vary: The values of each key.
+        rows: The rows of sweep.csv, with the last key changing fastest.
+    """
+
+    vary: dict[str, list[Any]]
+    rows: list[Row]
+
+    @property
+    def efficiency(self) -> Floats:
+        """The efficiencies, with an axis for each key; NaN where a point failed."""
+        return np.reshape([row["efficiency"] for row in self.rows], [len(v) for v in self.vary.values()])
+
+    @property
+    def failures(self) -> list[Row]:
+        return [row for row in self.rows if row["status"] != "finished"]
+
+
+def sweep(
+    case: Case | Place,
+    vary: Mapping[str, Iterable[Any]],
+    out: Place | None = None,
+    *,
+    verify: bool = False,
+    comm: Any = None,
+    overwrite: bool = False,
+    progress: bool | None = None,
+) -> Sweep:
+    """The efficiency at every combination of the values in `vary`. Call it on every rank.
+
+    A point that fails is warned of and listed in `failures`; it raises nothing.
+
+    Args:
+        vary: Values by dotted key, as in {"model.tau": [0.001, 0.01]}.
+        out: The folder for sweep.csv and sweep.png. The same call continues an unfinished sweep there.
+        verify: Also estimate the error of each efficiency, from finer runs.
+    """
+    with Study(comm, progress) as study:
+        case, axes = study.read(case), _axes(vary)
+        settings = [dict(zip(axes, values, strict=True)) for values in product(*axes.values())]
+        cases = [case.replace({"output.times": [], **setting}) for setting in settings]
+        study.open("sweep", case, out, axes, _FILES, overwrite)
+        if not any(map(plans, cases)):
+            study.warn("Every point has tau = 0, so every efficiency is 1. Set or vary model.tau.")
+        points = efficiencies(study, cases, verify)
+        result = Sweep(axes, [s | columns_of(p, verify) for s, p in zip(settings, points, strict=True)])
+        for row in result.failures:
+            study.warn(
+                f"Failed at {', '.join(f'{key} = {shown(row[key])}' for key in axes)}. {row['message']}"
+            )
+        study.write(lambda folder: _write(folder, result))
+        return result
+
+
+def columns_of(point: Point, verify: bool) -> Row:
+    errors = {"efficiency_error": point.efficiency_error, "uptake_error": point.uptake_error}
+    return {
+        "efficiency": point.efficiency,
+        "uptake": point.uptake,
+        "baseline": point.baseline,
+        **(errors if verify else {}),
+        "status": "failed" if point.failure else "finished",
+        "message": point.failure,
+    }
+
+
+def listed(values: Any, key: str) -> list[Any]:
+    """The distinct values as plain Python objects, in their order."""
+    if isinstance(values, str | Mapping) or not isinstance(values, Iterable):
+        values = [values]
+    distinct: list[Any] = []
+    for count, value in enumerate(values):
+        if count >= MOST_POINTS:
+            raise InputError(f"{key} has more values than the limit of {MOST_POINTS:,}.")
+        plain = value.tolist() if isinstance(value, np.generic | np.ndarray) else value
+        if plain not in distinct:
+            distinct.append(plain)
+    if not distinct:
+        raise InputError(f"{key} has no values. Give at least one.")
+    return distinct
+
+
+def _axes(vary: Mapping[str, Iterable[Any]]) -> dict[str, list[Any]]:
+    if not isinstance(vary, Mapping) or not vary:
+        raise InputError('Give the values to try by key, as in {"model.tau": [0.001, 0.01]}.')
+    axes: dict[str, list[Any]] = {}
+    for written, values in vary.items():
+        key = ".".join(map(str, schema.steps(written)))
+        if key in axes:
+            raise InputError(f"{key} is varied twice. Give all its values together.")
+        axes[key] = listed(values, key)
+    if (count := math.prod(map(len, axes.values()))) > MOST_POINTS:
+        raise InputError(f"The sweep has {count:,} points, above the limit of {MOST_POINTS:,}. Split it.")
+    return axes
+
+
+def _write(folder: Path, result: Sweep) -> None:
+    from fem_on.studies.charts import draw_sweep
+
+    write_table(folder / _FILES[0], result.rows)
+    draw_sweep(list(result.vary), result.rows, folder / _FILES[1])

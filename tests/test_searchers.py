@@ -1,0 +1,147 @@
+import numpy as np
+import pytest
+import shapely
+from scipy import stats
+
+import fem_on
+from fem_on.cli import main
+from fem_on.errors import InputError
+from fem_on.geometry import Mesh
+from fem_on.geometry.shapes import grid
+from fem_on.geometry.topology import compact
+from fem_on.studies.searchers.agreement import agreement
+from fem_on.studies.searchers.cells import Cells
+
+LINE = fem_on.Case(
+    domain={"shape": "interval"},
+    stimulant={"patches": [{"centre": [0.1], "sigma": 0.08}]},
+    model={"pe1": 1},
+    time={"end": 0.02},
+    output={"frames": 2},
+)
+
+
+def square_without(removed):
+    whole = grid(np.array([[-0.5, -0.5], [0.5, 0.5]]), 24)
+    used, cells = compact(whole.cells[~removed(*whole.points[whole.cells].mean(axis=1).T)])
+    return Mesh(whole.points[used], cells)
+
+
+ISLAND = square_without(lambda x, y: (abs(x) < 1 / 8) & (abs(y) < 1 / 4))
+
+
+def test_steps_bounce_like_billiard_balls():
+    cells, random = Cells(grid(np.array([[0, 0], [1, 1.0]]), 7)), np.random.default_rng(0)
+    crowd = cells.sample(np.ones(len(cells.mesh.points)), 500, random)
+    points, steps = cells.points(crowd), random.normal(0, 1.5, (500, 2))
+    folded = 1 - np.abs((points + steps) % 2 - 1)
+    assert cells.points(cells.moved(crowd, points, steps)) == pytest.approx(folded, abs=1e-9)
+
+
+def test_no_step_jumps_a_thin_wall():
+    cells, random = Cells(square_without(lambda x, y: (x > 0) & (x < 1 / 24))), np.random.default_rng(0)
+    crowd = cells.sample(1.0 * (cells.mesh.points[:, 0] < 0.01), 2000, random)
+    moved = cells.moved(crowd, cells.points(crowd), random.normal(0, 0.2, (2000, 2)))
+    assert cells.points(moved)[:, 0].max() <= 0
+
+
+def test_the_statistic_is_calibrated_and_sees_a_wrong_density():
+    cells, random = Cells(ISLAND), np.random.default_rng(0)
+    density = np.exp(2 * ISLAND.points[:, 0])
+    chances = [agreement(cells, density, cells.sample(density, 500, random).cells)[2] for _ in range(100)]
+    assert stats.kstest(chances, "uniform").pvalue > 0.01
+    assert agreement(cells, density, cells.sample(density**1.5, 2000, random).cells)[2] < 1e-4
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {},
+        {"model.pe1": 0, "model.pe2": 30},
+        {"model.omega": 0.5},
+        {"model.entropy": False, "model.porous": 2},
+        {"stimulant.patches.0.centre": ["10 * t"]},
+        {"stimulant": {"formula": "x"}, "model.pe1": 10},
+        {"model.tau": 0.008, "model.pe1": 3, "initial.formula": "max(0, x + 0.2)"},
+    ],
+)
+def test_searchers_are_a_sample_of_the_density(changes):
+    case = LINE.replace(changes)
+    found, result = fem_on.track_searchers(case, count=2000), fem_on.run(case)
+    order = np.argsort(result.points[:, 0])
+    x, density = result.points[order, 0], result.density[-1, order]
+    below = np.append(0, np.cumsum(np.diff(x) * (density[1:] + density[:-1])))
+    assert (
+        stats.kstest(found.positions[-1, :, 0], lambda at: np.interp(at, x, below / below[-1])).pvalue > 1e-3
+    )
+    assert min(row["p_value"] for row in found.agreement) > 1e-3
+
+
+def test_a_steep_well_holds_its_exact_variance():
+    steep = {"stimulant": {"formula": "-x^2 / 2"}, "model.pe1": 5e4, "time.end": 4e-4}
+    found = fem_on.track_searchers(LINE.replace(steep), count=10_000)
+    assert found.positions[-1].var() == pytest.approx(1 / 5e4, rel=0.05)
+
+
+@pytest.mark.parametrize("tau", [0, 0.005])
+def test_searchers_go_round_an_island(tau):
+    case = fem_on.Case(
+        domain={"mesh": ISLAND, "refine": False},
+        stimulant="x",
+        initial="exp(-4 * x)",
+        model={"pe1": 6, "tau": tau},
+        time={"end": 0.02},
+        solver={"slices": 2},
+        output={"frames": 4},
+    )
+    found = fem_on.track_searchers(case, count=2000)
+    x, y = found.positions.T
+    assert not shapely.contains_xy(shapely.box(-1 / 8, -1 / 4, 1 / 8, 1 / 4), x, y).any()
+    assert np.abs(found.positions).max() <= 0.5 and x[:, -1].mean() > x[:, 0].mean() + 0.1
+    assert min(row["p_value"] for row in found.agreement) > 1e-3
+
+
+def test_planned_paths_are_the_straight_lines_of_the_gaussian_window():
+    """In V = -k x^2 / 2, a Gaussian of variance v is scaled by the root of (1 + k tau) a^2 - a = tau / v."""
+    k, tau, variance = 100, 0.01, 0.006
+    scale = np.roots([1 + k * tau, -1, -tau / variance]).max()
+    case = fem_on.Case(
+        domain={"shape": "square", "size": 0.7, "mesh_size": 0.025},
+        stimulant="-(x^2 + y^2) / 2",
+        initial=f"exp(-(x^2 + y^2) / {2 * variance})",
+        model={"pe1": k, "tau": tau},
+        time={"end": tau},
+        solver={"slices": 4},
+        output={"frames": 2},
+    )
+    first, middle, last = fem_on.track_searchers(case, count=300).positions
+    for found, factor in ((middle, (1 + scale) / 2), (last, scale)):
+        assert np.linalg.norm(found - factor * first) < 0.1 * np.linalg.norm((factor - 1) * first)
+
+
+@pytest.mark.parallel
+def test_a_seed_fixes_the_tracks_on_every_rank(comm):
+    case = LINE.replace({"time.end": 0.002})
+    first, again, other = (fem_on.track_searchers(case, count=20, seed=seed).positions for seed in (1, 1, 2))
+    assert np.array_equal(comm.bcast(first), again) and not np.array_equal(first, other)
+
+
+def test_tracks_open_in_vtk_in_the_users_units(tmp_path):
+    import pyvista
+
+    (tmp_path / "case.toml").write_text(
+        '[domain]\nshape = "interval"\nsize = "8 km"\n[time]\nend = "2 day"\n[output]\nframes = 4\n'
+        '[units]\ndiffusivity = "0.1 km^2/day"\n'
+    )
+    arguments = ["searchers", str(tmp_path / "case.toml"), "--count", "30", "--out", str(tmp_path)]
+    assert main(arguments) == 0
+    tracks, series = pyvista.read(tmp_path / "tracks.vtu"), pyvista.get_reader(tmp_path / "searchers.pvd")
+    assert tracks.n_cells == 4 * 30 and 3 < np.abs(tracks.points).max() <= 4
+    assert series.time_values == pytest.approx([0, 0.5, 1, 1.5, 2]) and series.read()[0].n_points == 30
+    assert main([*arguments, "--seed", "1"]) == 2
+
+
+@pytest.mark.parametrize("bad", [{"count": 0}, {"count": 2.5}, {"count": 10**9}, {"seed": -1}])
+def test_bad_counts_and_seeds_are_refused(bad):
+    with pytest.raises(InputError):
+        fem_on.track_searchers(LINE, **bad)
