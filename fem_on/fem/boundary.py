@@ -65,7 +65,9 @@ class SingleLayer:
         for chunk in np.array_split(near, 1 + len(near) * len(facets) // _PAIRS_AT_ONCE):
             for shape, weight in zip(shapes, weights / 2, strict=True):
                 parts = self._hat_potentials(shape @ self._points[facets[chunk]])
-                potentials = (ends[0] @ parts[0] + ends[1] @ parts[1]).T * (weight * self._lengths[chunk, None])
+                potentials = (ends[0] @ parts[0] + ends[1] @ parts[1]).T * (
+                    weight * self._lengths[chunk, None]
+                )
                 for end in (0, 1):
                     mine = np.isin(facets[chunk, end], self._rows)
                     rows = np.searchsorted(self._rows, facets[chunk, end][mine])

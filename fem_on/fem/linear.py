@@ -103,7 +103,9 @@ class Workshop:
             if not chosen:
                 raise
             cause = str(error).strip().splitlines()[-1].split("] ", 1)[-1]
-            raise InputError(f"PETSc cannot use {', '.join(chosen.values())} in [solver.petsc]: {cause}") from None
+            raise InputError(
+                f"PETSc cannot use {', '.join(chosen.values())} in [solver.petsc]: {cause}"
+            ) from None
         finally:
             self._used |= {key for short, key in chosen.items() if database.used(short)}
             for key in added:
@@ -134,7 +136,9 @@ class Matrix:
         self.mat = PETSc.Mat().create(shop.comm)
         self.mat.setSizes(((size, None), (size, None)))
         self.mat.setType("aij")
-        self.mat.setPreallocationCOO(rows.astype(PETSc.IntType).ravel(), columns.astype(PETSc.IntType).ravel())
+        self.mat.setPreallocationCOO(
+            rows.astype(PETSc.IntType).ravel(), columns.astype(PETSc.IntType).ravel()
+        )
         shop.keep(self)
 
     def set(self, values: Floats) -> None:
@@ -163,9 +167,10 @@ class Solver:
         with shop.configured(name, defaults):
             self.ksp.setFromOptions()
 
-    def __call__(self, rhs: Floats, transpose: bool = False) -> Floats:
+    def __call__(self, rhs: Floats, settle: bool = False) -> Floats:
+        """The solution or, with `settle`, what was reached when the iterations ran out."""
         self._b.array_w[:] = rhs.ravel()
-        solve = self.ksp.solveTranspose if transpose else self.ksp.solve
+        solve = self.ksp.solve
         if self._fresh:
             # Factorisations and multigrid read their options only when they are set up.
             with self._shop.configured(self._name, self._defaults):
@@ -175,7 +180,8 @@ class Solver:
             solve(self._b, self._x)
         self._shop.counts[f"{self._name}_iterations"] += self.ksp.getIterationNumber()
         self._shop.counts[f"{self._name}_solves"] += 1
-        if (reason := self.ksp.getConvergedReason()) < 0:
+        reason = self.ksp.getConvergedReason()
+        if reason < 0 and not (settle and reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT):
             names = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
             raise LinearFailure(f"the {self._name} linear solve ended with {names[reason]}")
         return self._x.array_r.reshape(rhs.shape).copy()
@@ -227,12 +233,13 @@ class Krylov:
         rhs: Floats,
         rtol: float,
         most: int,
+        settle: bool = False,
     ) -> Floats:
         self._operator.function = lambda x: operator(x.reshape(rhs.shape))
         self._preconditioner.function = lambda x: preconditioner(x.reshape(rhs.shape))
         self._solver.ksp.setTolerances(rtol=rtol, atol=1e-300, max_it=most)
         try:
-            return self._solver(rhs)
+            return self._solver(rhs, settle)
         finally:
             for callback in (self._preconditioner, self._operator):
                 failure, callback.failure = callback.failure, None

@@ -49,7 +49,9 @@ class FormEnergy:
         self._density.x.scatter_forward()
         values = self._space.assemble(self._forms[order]) / self._space.mass
         if order == 2 and self._space.maximum(np.nan_to_num(-values)) > 1e-12:
-            raise InputError("A LocalTerm is not convex: its second derivative is negative. Use a convex one.")
+            raise InputError(
+                "A LocalTerm is not convex: its second derivative is negative. Use a convex one."
+            )
         return values
 
 

@@ -65,7 +65,7 @@ class Transport:
         return (self._transposed_tensor @ potentials.T).T
 
     def row_sums(self, values: Floats) -> Floats:
-        return np.add.reduceat(values, self.indptr[:-1])
+        return np.add.reduceat(values, self.indptr[:-1], axis=-1)
 
     def gradient(self, values: Floats) -> Floats:
         """The gradient of an owned field, projected onto the vertices with lumped mass."""

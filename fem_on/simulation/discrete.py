@@ -51,7 +51,9 @@ class Discretisation:
 
     def first_state(self) -> State:
         slow = self.energy.poisson is not None and self.energy.signal_time > 0
-        return State(0.0, self.initial, 0.0, self.energy(self.initial, 0.0), source=self.initial if slow else None)
+        return State(
+            0.0, self.initial, 0.0, self.energy(self.initial, 0.0), source=self.initial if slow else None
+        )
 
     def stepper(self) -> Stepper:
         tau, numerics = self.problem.physics.tau, self.problem.numerics
@@ -70,7 +72,9 @@ class Discretisation:
 
     def _sample(self, field: Field) -> Floats:
         mesh = self._mesh
-        values = on_root(self.space.comm, lambda: None if mesh is None else np.array(field(mesh.points), float))
+        values = on_root(
+            self.space.comm, lambda: None if mesh is None else np.array(field(mesh.points), float)
+        )
         return self.space.scatter(values)
 
     def _stimulant(self, field: Field) -> Callable[[float], Floats]:
@@ -88,13 +92,17 @@ class Discretisation:
     def _check_initial(self) -> None:
         space, ceiling = self.space, self.energy.ceiling
         if not space.integral(self.initial) > 0:
-            raise InputError("The initial density is zero at every vertex. Give [initial] a population to move.")
+            raise InputError(
+                "The initial density is zero at every vertex. Give [initial] a population to move."
+            )
         if ceiling is not None and space.maximum(self.initial) > ceiling:
             raise InputError(
                 f"The initial density reaches {space.maximum(self.initial) / ceiling:.4g} times model.rho_max. "
                 "Raise the limit or lower the density."
             )
         if ceiling is not None and space.maximum(space.piece_means(self.initial)) > 0.999 * ceiling:
-            raise InputError("The population fills the domain up to model.rho_max and cannot move. Raise the limit.")
+            raise InputError(
+                "The population fills the domain up to model.rho_max and cannot move. Raise the limit."
+            )
         if not np.isfinite(self.energy(self.initial, 0.0)):
             raise InputError("The free energy of the initial density is not finite. Check the model's terms.")

@@ -22,13 +22,15 @@ _BYTES_A_VERTEX = 3500
 _BYTES_A_VERTEX_AND_SLICE = 3000
 
 
-def require_memory(problem: Problem, vertices: float, ranks: int) -> None:
-    """Refuses a mesh past the limit, or one that cannot fit. `ranks` counts all over those on this machine."""
+def require_memory(problem: Problem, vertices: float, machines: int) -> None:
+    """Refuses a mesh past the limit, or one that cannot fit."""
     mend = "Raise domain.mesh_size or solver.accuracy"
     if vertices > limits.VERTICES:
-        raise InputError(f"The mesh would have {vertices:.3g} vertices; the limit is {limits.VERTICES:,}. {mend}.")
+        raise InputError(
+            f"The mesh would have {vertices:.3g} vertices; the limit is {limits.VERTICES:,}. {mend}."
+        )
     levels = 0 if problem.physics.tau == 0 else (problem.numerics.slices or 2) + 1
-    needed = vertices * (_BYTES_A_VERTEX + levels * _BYTES_A_VERTEX_AND_SLICE) / ranks
+    needed = vertices * (_BYTES_A_VERTEX + levels * _BYTES_A_VERTEX_AND_SLICE) / machines
     free = psutil.virtual_memory().available
     if needed > free:
         raise InputError(
@@ -52,7 +54,9 @@ def can_collapse(terms: Iterable[Term], mass: float, dim: int) -> bool:
 def require_valid(state: State, energy: FreeEnergy, mass: float) -> None:
     drift = abs(energy.space.integral(state.density) / mass - 1)
     if not drift <= MASS_DRIFT:
-        raise SolveError(f"the mass drifted by {drift:.1e}. If you set PETSc options, tighten their tolerances")
+        raise SolveError(
+            f"the mass drifted by {drift:.1e}. If you set PETSc options, tighten their tolerances"
+        )
     if energy.space.maximum(-state.density) > 0:
         raise SolveError("the density became negative")
 
@@ -88,4 +92,8 @@ class Spikes:
 
     def _peaks(self, density: Floats) -> Flags:
         mean, highest = self._neighbours(density)
-        return (density >= highest) & (mean < _SHARP * density) & (density < 0.9 * (self._energy.ceiling or np.inf))
+        return (
+            (density >= highest)
+            & (mean < _SHARP * density)
+            & (density < 0.9 * (self._energy.ceiling or np.inf))
+        )

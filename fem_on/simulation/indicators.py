@@ -9,6 +9,7 @@ from fem_on.arrays import Floats
 from fem_on.geometry import Mesh
 
 _PROBES = 60_000
+_JUMP_WEIGHT = 5.0
 
 
 def sizes_for(mesh: Mesh, weight: Floats, budget: float) -> Floats:
@@ -27,6 +28,9 @@ def probed_curvature(mesh: Mesh, function: Callable[[Floats], Floats]) -> tuple[
     values = function(np.concatenate([mesh.points, inside.reshape(-1, mesh.dim)]))
     values, probes = values[: len(mesh.points)], values[len(mesh.points) :].reshape(len(mesh.cells), -1)
     stray = np.abs(probes - values[mesh.cells] @ lattice.T).max(axis=1)
+    # Across a jump the error is of first order and need not cancel, so it counts for more.
+    rise = np.ptp(np.hstack([probes, values[mesh.cells]]), axis=1)
+    stray *= np.where((stray > 0.4 * rise) & (rise > 0.1 * np.abs(values).max()), _JUMP_WEIGHT, 1.0)
     ends = mesh.points[mesh.cells]
     longest = ((ends - np.roll(ends, 1, axis=1)) ** 2).sum(axis=2).max(axis=1)
     return values, _on_vertices(mesh, 8 * stray / longest)
@@ -34,7 +38,9 @@ def probed_curvature(mesh: Mesh, function: Callable[[Floats], Floats]) -> tuple[
 
 def _on_vertices(mesh: Mesh, on_cells: Floats) -> Floats:
     corners = mesh.dim + 1
-    return np.bincount(mesh.cells.ravel(), np.repeat(on_cells * mesh.volumes / corners, corners)) / mesh.weights
+    return (
+        np.bincount(mesh.cells.ravel(), np.repeat(on_cells * mesh.volumes / corners, corners)) / mesh.weights
+    )
 
 
 class Derivatives:

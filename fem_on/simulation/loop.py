@@ -94,9 +94,17 @@ def run(
             elif store is not None:
                 store.start(points, cells)
             else:
-                store = MemoryStore(points, cells) if out is None else Store.create(out, points, cells, overwrite=overwrite)
+                store = (
+                    MemoryStore(points, cells)
+                    if out is None
+                    else Store.create(out, points, cells, overwrite=overwrite)
+                )
                 stack.callback(store.close)
-            return problem.scales.extra(start.mesh.points)
+            extra = problem.scales.extra(start.mesh.points)
+            if problem.scales.units:
+                # Map coordinates need not be lengths, so integrals cannot be taken from the cells.
+                extra = {**extra, "weight": start.mesh.weights * problem.scales.mass / problem.scales.density}
+            return extra
 
         stop = stack.enter_context(StopRequest())
         extra = on_root(comm, open_store) or {}
@@ -114,13 +122,17 @@ class _Loop:
         self._space, self._comm = model.space, model.space.comm
         self._spikes = Spikes(model.transport, model.energy)
         self._mass = self._space.integral(model.initial)
-        self._collapses = can_collapse(terms, self._space.piece_integrals(model.initial).max(), self._space.dim)
+        self._collapses = can_collapse(
+            terms, self._space.piece_integrals(model.initial).max(), self._space.dim
+        )
         self._stepper = model.stepper()
         if start.meta:
             arrays = {name: self._space.scatter(values) for name, values in start.arrays.items()}
             moment, density, source = start.meta["time"], arrays["density"], arrays.get("source")
             energy = model.energy(density, moment, source)
-            self._first = State(moment, density, start.meta["uptake"], energy, source=source, memory=start.meta["memory"])
+            self._first = State(
+                moment, density, start.meta["uptake"], energy, source=source, memory=start.meta["memory"]
+            )
             self._stationary = arrays.get("stationary")
         else:
             self._first, self._stationary = model.first_state(), self._stationary_state()
@@ -173,7 +185,9 @@ class _Loop:
         summary = self._report.summary(status, message, last, recorder.uptake(last))
         meta = {"identity": self._identity, **self._report.carried()}
         try:
-            recorder.checkpoint(meta, {} if mesh is None else {"mesh_points": mesh.points, "mesh_cells": mesh.cells})
+            recorder.checkpoint(
+                meta, {} if mesh is None else {"mesh_points": mesh.points, "mesh_cells": mesh.cells}
+            )
         except FemOnError as error:
             summary |= {"status": "failed", "message": message or str(error)}
             raise

@@ -1,5 +1,11 @@
-"""A rough Keller-Segel run that shows where the population will go, and how sharp it will be."""
+"""Rough, serial runs that show where the population will go, and what a mesh gets wrong.
 
+The end time does not enter, unless the stimulant changes or the run is very short, so a run that is
+continued to a later end has the mesh of an unbroken one. A pilot only advises: where it fails, the
+run itself decides, and says why.
+"""
+
+import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -15,34 +21,82 @@ from fem_on.model.terms import Congestion, Interaction, Power, Term
 from fem_on.runtime.stack import MPI
 from fem_on.simulation.discrete import Discretisation
 from fem_on.simulation.guards import Spikes
+from fem_on.solvers.stepper import State
 
-_ROUGH = Numerics(accuracy=0.3)
-_MOST_STEPS = 120
-_DIFFUSION_TIMES = 30
+_MOST_STEPS = 150
+# In diffusion times.
+_SETTLED = 30.0
+_COMPARED = (0.01, 0.03, 0.1, 0.3, 1.0)
+_WINDOWS_TO_FIRST_STOP = 16
 _CROWDING_EXPONENT = 7.0
 
 
 def snapshots(problem: Problem, terms: list[Term], mesh: Mesh) -> Iterator[tuple[float, Floats, Floats]]:
-    """Times, densities and dF/drho, in serial.
-
-    Neither tau nor the end time enters, unless the stimulant changes: runs that are compared, or
-    continued to a later end, then share one mesh.
-    """
-    rough = replace(problem, physics=replace(problem.physics, tau=0.0), numerics=_ROUGH)
+    """Times, densities and dF/drho of Keller-Segel, until the population has settled."""
     spread = abs(problem.physics.pe1) * float(np.ptp(problem.stimulant(mesh.points)))
-    with Discretisation(rough, mesh, [_softened(term, spread) for term in terms], MPI.COMM_SELF) as pilot:
-        space, energy, spikes = pilot.space, pilot.energy, Spikes(pilot.transport, pilot.energy)
-        stops = [_DIFFUSION_TIMES * space.diffusion_time]
+    with _pilot(problem, [_softened(term, spread) for term in terms], mesh, 0.0, Numerics(0.3)) as pilot:
+        space, energy = pilot.space, pilot.energy
+        stops = [_SETTLED * space.diffusion_time]
         if energy.transient:
             stops = list(np.linspace(0, problem.schedule.end, 25)[1:])
         floor = 1e-6 * space.integral(pilot.initial) / space.volume
-        # The pilot only advises. Where it fails the run itself decides, and says why.
-        with suppress(SolveError):
-            for state in islice(pilot.stepper().evolve(pilot.first_state(), stops), 1, _MOST_STEPS):
-                variation = energy.variation(np.maximum(state.density, floor), state.time)
-                yield state.time, space.gather(state.density), space.gather(variation)
-                if spikes.self_made(state):
-                    return
+        for state in _states(pilot, stops):
+            variation = energy.variation(state.density + floor, state.time)
+            yield state.time, space.gather(state.density), space.gather(variation)
+
+
+def mesh_difference(problem: Problem, terms: list[Term], *meshes: Mesh) -> float:
+    """The largest relative difference between two meshes in the uptake, and the population's place and width."""
+    end, area, tau = problem.schedule.end, problem.domain.area, problem.physics.tau
+    stops = [share * area for share in _COMPARED]
+    if problem.stimulant.transient or end < stops[0] * (1 - 1e-6):
+        stops = [end / 2, end]
+    if tau:
+        tau = max(tau, stops[0] / _WINDOWS_TO_FIRST_STOP)
+        stops = [tau * math.ceil(stops[0] / tau - 1e-6) * factor for factor in (1, 2)]
+    worst = 0.0
+    for exact, rough in zip(*(_observed(problem, terms, mesh, tau, stops) for mesh in meshes), strict=False):
+        for (value, size), (other, _) in zip(exact, rough, strict=True):
+            worst = max(worst, float(np.linalg.norm(value - other)) / (size or 1.0))
+    return worst
+
+
+def _observed(
+    problem: Problem, terms: list[Term], mesh: Mesh, tau: float, stops: list[float]
+) -> list[list[tuple[Floats, float]]]:
+    """At each stop reached, three quantities with the sizes that their errors are judged against."""
+    seen = []
+    with _pilot(
+        problem, terms, mesh, tau, Numerics(0.05, slices=1, tolerance=1e-4 if tau else None)
+    ) as pilot:
+        space = pilot.space
+        for state in _states(pilot, stops):
+            if state.time not in stops:
+                continue
+            weights, size = space.mass * state.density, np.abs(pilot.energy.stimulant(state.time))
+            least = state.time * (0.02 * weights @ size + 1e-4 * weights.sum() * size.max())
+            mean = np.average(space.points, axis=0, weights=weights)
+            covariance = np.cov(space.points.T, aweights=weights, bias=True)
+            spread = float(np.linalg.norm(covariance)) + 1e-3 * space.volume
+            uptake = np.array(state.uptake)
+            seen.append(
+                [(uptake, abs(state.uptake) + least), (mean, np.sqrt(spread)), (covariance, 2 * spread)]
+            )
+    return seen
+
+
+def _pilot(problem: Problem, terms: list[Term], mesh: Mesh, tau: float, numerics: Numerics) -> Discretisation:
+    rough = replace(problem, physics=replace(problem.physics, tau=tau), numerics=numerics)
+    return Discretisation(rough, mesh, terms, MPI.COMM_SELF)
+
+
+def _states(pilot: Discretisation, stops: list[float]) -> Iterator[State]:
+    spikes = Spikes(pilot.transport, pilot.energy)
+    with suppress(SolveError):
+        for state in islice(pilot.stepper().evolve(pilot.first_state(), stops), 1, _MOST_STEPS):
+            yield state
+            if spikes.self_made(state):
+                return
 
 
 def _softened(term: Term, spread: float) -> Term:

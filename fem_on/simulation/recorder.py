@@ -27,7 +27,12 @@ class Recorder:
     """
 
     def __init__(
-        self, model: Discretisation, store: Any, extra: dict[str, Floats], stationary: Floats | None, start: State
+        self,
+        model: Discretisation,
+        store: Any,
+        extra: dict[str, Floats],
+        stationary: Floats | None,
+        start: State,
     ) -> None:
         self._model, self._store, self._extra, self._stationary = model, store, extra, stationary
         self._comm, self._scales = model.space.comm, model.problem.scales
@@ -91,12 +96,16 @@ class Recorder:
     def _row(self, state: State) -> dict[str, float]:
         space, energy, scales = self._model.space, self._model.energy, self._scales
         density = state.density
-        mass, rate, square = space.add(np.stack([density, energy.stimulant(state.time) * density, density**2]) @ space.mass)
+        mass, rate, square = space.add(
+            np.stack([density, energy.stimulant(state.time) * density, density**2]) @ space.mass
+        )
         moves = self._first_distance > 1e-9 * math.sqrt(square)
         return {
             "time": state.time * scales.time,
             "mass": mass * scales.mass,
-            "free_energy": energy(density, state.time) if math.isnan(state.free_energy) else state.free_energy,
+            "free_energy": energy(density, state.time)
+            if math.isnan(state.free_energy)
+            else state.free_energy,
             "uptake_rate": rate * scales.stimulant * scales.mass,
             "uptake": self.uptake(state),
             "distance_to_stationary": self._distance(density) / self._first_distance if moves else math.nan,

@@ -2,7 +2,6 @@
 
 import logging
 import platform
-import sys
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -14,6 +13,7 @@ import numpy as np
 from fem_on import __version__
 from fem_on.case import Case
 from fem_on.model.problem import Problem
+from fem_on.runtime.launch import on_terminal
 from fem_on.runtime.stack import MPI, PETSc, dolfinx
 from fem_on.simulation.discrete import Discretisation
 from fem_on.simulation.preparation import Start
@@ -27,12 +27,18 @@ class Report:
     """Only rank 0 speaks, and only its summary is complete."""
 
     def __init__(
-        self, case: Case, model: Discretisation, start: Start, began: float, meshed: float, progress: bool | None
+        self,
+        case: Case,
+        model: Discretisation,
+        start: Start,
+        began: float,
+        meshed: float,
+        progress: bool | None,
     ) -> None:
         self._model, self._problem, self._mesh = model, model.problem, start.mesh
         self._root, self._began = model.space.comm.rank == 0, began
         self._case = case.to_dict() if self._root else {}
-        self._show = self._root and (sys.stderr.isatty() if progress is None else progress)
+        self._show = self._root and (on_terminal() if progress is None else progress)
         self._timings = Counter(meshing=meshed - began, setup=time.perf_counter() - meshed)
         self._earlier = Counter(start.meta.get("timings", {}))
         model.shop.counts.update(start.meta.get("iterations", {}))
@@ -45,7 +51,9 @@ class Report:
         for note in problem.notes:
             _LOG.info("%s", note)
         if problem.groups:
-            _LOG.info("Dimensionless groups: %s", ", ".join(f"{k} = {v:.4g}" for k, v in problem.groups.items()))
+            _LOG.info(
+                "Dimensionless groups: %s", ", ".join(f"{k} = {v:.4g}" for k, v in problem.groups.items())
+            )
 
     def warn(self, text: str) -> None:
         if text not in self._warnings:
@@ -76,7 +84,11 @@ class Report:
         total = time.perf_counter() - self._began
         timings = Counter({**self._timings, "solve": total - sum(self._timings.values()), "total": total})
         timings.update(self._earlier)
-        return {"warnings": self._warnings, "iterations": dict(self._model.shop.counts), "timings": dict(timings)}
+        return {
+            "warnings": self._warnings,
+            "iterations": dict(self._model.shop.counts),
+            "timings": dict(timings),
+        }
 
     def summary(self, status: str, message: str, state: State, uptake: float) -> dict[str, Any]:
         if status == "finished" and (unused := self._model.shop.unused_options):
@@ -107,7 +119,9 @@ class Report:
     def _resolution(self, state: State) -> dict[str, Any]:
         mesh, counts = self._mesh, self._model.shop.counts
         assert mesh is not None
-        lengths = np.linalg.norm(np.diff(mesh.points[mesh.edges], axis=1), axis=2) * self._problem.scales.length
+        lengths = (
+            np.linalg.norm(np.diff(mesh.points[mesh.edges], axis=1), axis=2) * self._problem.scales.length
+        )
         in_time = {"steps": counts["steps"]}
         if self._problem.physics.tau:
             in_time = {"windows": counts["windows"], "slices": state.memory.get("most_slices", 0)}

@@ -20,7 +20,7 @@ _SAME_TIME = 1e-9
 # The finer of two solutions is off by a third of their difference, and may use half the accuracy.
 _ACCEPT = 1.5
 _COARSE_WILL_DO = 0.35
-_DILUTING_WINDOWS = 4
+_FADING_WINDOWS = 16
 
 
 @dataclass(frozen=True)
@@ -50,8 +50,8 @@ class Navigation:
         tau, space, plan = self._tau, self._space, _Plan(**state.memory)
         means = space.piece_means(state.density)
         occupied = (means > 1e-14 * space.maximum(means)).astype(float)
-        # Slices are dear in 2D, so the first windows' uptake is held to its share of the first output.
-        self._diluting = np.clip(stops[0] / tau, 1, _DILUTING_WINDOWS) if space.dim == 2 else 1.0
+        # Slices are dear in 2D, and errors in the first windows have mostly faded by a distant first output.
+        self._fading = min(stops[0] / tau, _FADING_WINDOWS) if space.dim == 2 else 1.0
         pending = [stop for stop in reversed(stops) if stop > state.time + _SAME_TIME * min(tau, stop)]
         while pending:
             start, marks = plan.window * tau, {}
@@ -98,10 +98,12 @@ class Navigation:
             if due:
                 count, split = max(1, plan.slices // 2), 2
                 coarse = solve(count)
-                dilution = max(1.0, self._diluting / (plan.window + 1))
+                allowance = max(1.0, self._fading / (plan.window + 1)) ** 0.5
                 while True:
                     path = solve(count, split)
-                    difference = disagreement(coarse, path, state.density, start, marks, self._energy, dilution)
+                    difference = (
+                        disagreement(coarse, path, state.density, start, marks, self._energy) / allowance
+                    )
                     if difference <= _ACCEPT * self._numerics.accuracy:
                         break
                     if 2 * (len(path.nodes) - 1) > limits.SLICES:

@@ -83,7 +83,9 @@ class _Response:
         space = self._space
         # At these levels the density is everywhere below its mean, or everywhere above.
         even = self._slope(np.log(self._means))[0] - potential
-        low, high = np.full((2, space.piece_count), [[-space.maximum(-even) - 1e-9], [space.maximum(even) + 1e-9]])
+        low, high = np.full(
+            (2, space.piece_count), [[-space.maximum(-even) - 1e-9], [space.maximum(even) + 1e-9]]
+        )
 
         def surplus(levels: Floats) -> tuple[Floats, Floats]:
             self._found = self._invert(potential + levels[space.pieces])
@@ -91,7 +93,9 @@ class _Response:
             mass = np.maximum(mass, 1e-300)
             return np.log(mass), slope / mass
 
-        self._levels = _root(surplus, (low + high) / 2 if self._levels is None else self._levels, low, high, space)
+        self._levels = _root(
+            surplus, (low + high) / 2 if self._levels is None else self._levels, low, high, space
+        )
         return self._found[0] * self._occupied, self._found[1] * self._occupied
 
     def _slope(self, logs: Floats) -> tuple[Floats, Floats]:

@@ -57,7 +57,9 @@ class Edges:
             b = _bernoulli(size)
             share = np.where(size < 1e-4, 0.5, b * (b + size - 1) / np.maximum(size, 1e-4))
             mobility = (1 - share) * upwind + share * downwind
-            return Slopes(weights * (b + np.maximum(rise, 0)), weights * (np.minimum(rise, 0) - b), weights * mobility)
+            return Slopes(
+                weights * (b + np.maximum(rise, 0)), weights * (np.minimum(rise, 0) - b), weights * mobility
+            )
         mobility, by_upwind, by_downwind = _mean(upwind, downwind)
         by_here, by_there = np.where(rise > 0, (by_upwind, by_downwind), (by_downwind, by_upwind))
         return Slopes(weights * rise * by_here, weights * rise * by_there, weights * mobility)

@@ -37,11 +37,19 @@ class StageSolver:
         self._matrix = Matrix(shop, self._space.size, *transport.pattern)
         options = shop.factorisation("lu", self._space.vertices)
         if shop.iterative(self._space.vertices):
-            options = {"ksp_type": "gmres", "ksp_pc_side": "right", "ksp_rtol": 1e-8, "ksp_max_it": 200, **MULTIGRID}
+            options = {
+                "ksp_type": "gmres",
+                "ksp_pc_side": "right",
+                "ksp_rtol": 1e-8,
+                "ksp_max_it": 200,
+                **MULTIGRID,
+            }
         self.solve_linear = Solver(shop, "step", self._matrix.mat, options)
         self._krylov = None if energy.poisson is None else Krylov(shop, self._space.size)
         slow = energy.poisson is not None and energy.signal_time > 0
-        self._signal = SlowSignal(energy.poisson, energy.signal_time, shop) if slow and energy.poisson else None
+        self._signal = (
+            SlowSignal(energy.poisson, energy.signal_time, shop) if slow and energy.poisson else None
+        )
         self._slopes: Slopes | None = None
         self._length = 0.0
 
@@ -78,7 +86,9 @@ class StageSolver:
                 break
             contraction = min(size / last, 0.9) if np.isfinite(last) else 0.5
             if size * contraction / (1 - contraction) <= self._tolerance:
-                return Stage(density, flux + self._change(step, gain), None if base_source is None else source)
+                return Stage(
+                    density, flux + self._change(step, gain), None if base_source is None else source
+                )
             last, stale = size, np.isfinite(last) and contraction > 0.2
         raise SolveError("Newton's method did not converge")
 
@@ -95,7 +105,9 @@ class StageSolver:
         # rho^m with m < 2 is infinitely curved at zero, which would freeze Newton's method there.
         curvature = self._energy.excess(np.maximum(density, 1e-6 * total / self._space.volume), 2)
         here, there = self.edges.ends(curvature)
-        return Slopes(slopes.here + slopes.mobility * here, slopes.there - slopes.mobility * there, slopes.mobility)
+        return Slopes(
+            slopes.here + slopes.mobility * here, slopes.there - slopes.mobility * there, slopes.mobility
+        )
 
     def _factorise(self, slopes: Slopes, length: float) -> None:
         self._slopes, self._length = slopes, length

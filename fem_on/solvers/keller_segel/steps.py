@@ -107,7 +107,9 @@ class KellerSegel:
         result = State(time, density, state.uptake + length * _WEIGHTS @ rates, free_energy, source=source)
 
         # Stiff modes are damped by the method, so they are damped in its error estimate too.
-        off = np.abs(self._stage.solve_linear(space.mass * (_ERROR @ rises))) + np.abs(density - stages[-1].density)
+        off = np.abs(self._stage.solve_linear(space.mass * (_ERROR @ rises))) + np.abs(
+            density - stages[-1].density
+        )
         errors = self._relative_errors(result, off, abs(length * _ERROR @ rates), length)
         if source is not None:
             errors.append(space.maximum(np.abs(energy.attraction(_ERROR @ trails))))

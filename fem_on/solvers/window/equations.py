@@ -81,8 +81,10 @@ class Equations:
         self.stiffness[:] = transport.weighted_stiffness(weights)
         self.advection[:] = transport.advection(phi)
         self._transposed_at = phi
-        self.outflow = self._times(self._stiffness, phi)
-        self.hamiltonian = self._times(self._advection, phi) / 2
+        # Taken as differences: round-off in a large constant would act as a source of mass.
+        rises = phi.take(transport.columns, axis=1) - phi.take(transport.rows, axis=1)
+        self.outflow = transport.row_sums(self.stiffness * rises)
+        self.hamiltonian = transport.row_sums(self.advection * rises) / 2
 
         terminal = point.y[-1]
         pull = self.attraction(terminal) if self.coupled else self._held

@@ -5,7 +5,6 @@ tolerance. `follow` takes full steps and is quick from a good start; `descend` i
 interior-point method that needs none.
 """
 
-import os
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,8 +15,8 @@ from fem_on.fem.linear import Workshop
 from fem_on.solvers.window.equations import Equations, Iterate
 from fem_on.solvers.window.system import NewtonSystem
 
-V = int(os.environ.get("V", 0))
 _BARRIER = 1e-10
+_INTERIOR_RTOL = 1e-3
 _TO_BOUNDARY = 0.98
 _ROUND_OFF = 8 * np.finfo(float).eps
 # Where nobody is, a violated Hamilton-Jacobi inequality would hide a better route.
@@ -56,7 +55,9 @@ class Newton:
         density = self.equations.density
         y = np.tile((1 - blend) * density + blend * self._mean, (self.equations.levels, 1))
         target = barrier * self._barrier
-        return Iterate(np.zeros_like(y), y, target / y, y[:0] if self._ceiling is None else target / self._room(y))
+        return Iterate(
+            np.zeros_like(y), y, target / y, y[:0] if self._ceiling is None else target / self._room(y)
+        )
 
     def follow(self, point: Iterate, most: int) -> Iterate:
         """Full Newton steps, each bent back onto the barrier curve vertex by vertex."""
@@ -77,6 +78,7 @@ class Newton:
     def descend(self, most: int) -> Iterate:
         """Mehrotra's predictor and corrector, from a start well inside the bounds."""
         point = self.start(0.5, 1 / self._final)
+        rtol = _INTERIOR_RTOL
         for _ in range(most + 1):
             point, residual, progress = self._examine(point)
             if self._converged(progress):
@@ -84,13 +86,16 @@ class Newton:
             self._update(point)
             lower = upper = self._barrier
             if progress.gap > 2:
-                guess = self._step(point, residual, 0 * lower, 0 * lower, 3e-2)
+                guess = self._step(point, residual, 0 * lower, 0 * lower, rtol)
                 reached = self._gap(point.moved(guess, self._reach(point, guess, 1.0)))
                 target = max(1.0, progress.gap * min(1.0, reached / progress.gap) ** 3) * self._barrier
                 lower = target - guess.y * guess.z
                 upper = target if self._ceiling is None else target + guess.y * guess.p
-            step = self._step(point, residual, lower, upper, 1e-2)
-            point = point.moved(step, self._reach(point, step, _TO_BOUNDARY))
+            step = self._step(point, residual, lower, upper, rtol)
+            length = self._reach(point, step, _TO_BOUNDARY)
+            point = point.moved(step, length)
+            # A rough step is stopped short by the bounds, at vertices that weigh little in the residual.
+            rtol = max(rtol / 10, 1e-8) if length < 0.3 else min(rtol * 10, _INTERIOR_RTOL)
         raise NotConverged(f"{most} interior-point iterations left a residual of {progress.residual:.1e}")
 
     @property
@@ -112,13 +117,27 @@ class Newton:
     def _room(self, y: Floats) -> Floats:
         return self._ceiling - y
 
+    def _balanced(self, y: Floats) -> Floats:
+        """Solves the mass equation of each level and piece, which an inexact linear solve leaves open.
+
+        This acts on iterates, before their residual is taken, so it can hide no error.
+        """
+        space = self._space
+        if self._ceiling is None:
+            return y * (self._masses / space.piece_integrals(y))[:, space.pieces]
+        for _ in range(20):
+            # Scaling the odds y / (ceiling - y) keeps y within both bounds.
+            room = self._room(y) / self._ceiling
+            held, give = space.piece_integrals(np.stack([y, y * room]))
+            if np.abs(held / self._masses - 1).max() < 1e-14:
+                return y
+            growth = np.expm1(np.clip((self._masses - held) / give, -2, 2))[:, space.pieces]
+            y = y + y * room * growth / (1 + growth * (1 - room))
+        raise NotConverged("the population does not fit under the ceiling")
+
     def _examine(self, point: Iterate) -> tuple[Iterate, Floats, Progress]:
-        """Solves the mass equations, which an inexact linear solve leaves open, then takes the residual."""
         equations, space = self.equations, self._space
-        y = point.y
-        free = y if self._ceiling is None else y * self._room(y)
-        held, give = space.piece_integrals(np.stack([y, free]))
-        y = y + free * ((self._masses - held) / give)[:, space.pieces]
+        y = self._balanced(point.y)
         point = Iterate(point.phi, y, point.z, point.p)
         residual = equations.linearise(point)
 
@@ -139,8 +158,6 @@ class Newton:
         inside = y > 0 if self._ceiling is None else (y > 0) & (y < self._ceiling)
         violation = space.maximum(np.where(inside, residual[1] / space.mass - point.z, np.inf))
         progress = Progress(max(continuity, hamilton), self._gap(point), violation, off + met)
-        if V:
-            print(f"  L={equations.levels} rc {continuity:.1e} rh {hamilton:.1e} gap {progress.gap:.1e} v {violation:.1e}", dict(self._shop.counts).get("krylov_iterations"), dict(self._shop.counts).get("factorisations"))
         if not np.isfinite(off + met + violation):
             raise NotConverged("the iteration left the range of valid densities")
         return point, residual, progress
@@ -204,9 +221,15 @@ class Newton:
             y = _positive_root(aim, bend)
             return Iterate(moved.phi, y, self._barrier / y, point.p)
         aim += rate * moved.p
-        room = np.maximum(_positive_root(self._room(aim), bend), _ROUND_OFF * self._ceiling)
-        y = np.where(aim < self._ceiling / 2, _positive_root(aim, bend), self._room(room))
-        return Iterate(moved.phi, y, self._barrier / y, self._barrier / self._room(y))
+        low, y, room = (
+            aim < self._ceiling / 2,
+            _positive_root(aim, bend),
+            _positive_root(self._room(aim), bend),
+        )
+        y, room = np.where(
+            low, (y, self._room(y)), (self._room(np.maximum(room, _ROUND_OFF * self._ceiling)), room)
+        )
+        return Iterate(moved.phi, y, self._barrier / y, self._barrier / room)
 
 
 def _positive_root(aim: Floats, bend: Floats) -> Floats:

@@ -52,13 +52,15 @@ def _observe(density: Floats, time: float, energy: FreeEnergy) -> _Observed:
     mass, rate, gross = space.add([weights.sum(), weights @ stimulant, weights @ np.abs(stimulant)])
     mean = space.add(weights @ space.points) / mass
     offsets = space.points - mean
-    covariance = space.add(offsets.T * weights @ offsets) / mass
-    spread = float(np.linalg.norm(covariance))
+    spread = np.sqrt(space.total(weights @ offsets**2) / mass)
+    # Weighted by the density once more, so that the last few stragglers do not decide it.
+    shape = space.add(offsets.T * (weights * density) @ offsets) / space.total(weights * density)
     # A stimulant of both signs, or one far from everybody, can give a rate near zero.
     least = 0.05 * gross + 1e-7 * mass * space.maximum(np.abs(stimulant))
+    free_energy = energy(density, time)
     return _Observed(
-        [np.array(rate), mean, covariance, np.array(energy(density, time))],
-        [max(abs(rate), least), np.sqrt(spread), spread, mass],
+        [np.array(rate), mean, shape, np.array(free_energy)],
+        [max(abs(rate), least), spread, float(np.linalg.norm(shape)), mass + abs(free_energy)],
     )
 
 
@@ -69,12 +71,11 @@ def disagreement(
     start: float,
     stops: Sequence[float],
     energy: FreeEnergy,
-    dilution: float,
 ) -> float:
     """The largest relative difference between two solutions of the window that begins with `density`.
 
     Errors add up over windows, so a quantity's is measured against its change in this window, plus
-    this window's share in time of its size. The uptake inside the window may be `dilution` times worse.
+    this window's share in time of its size.
     """
     before = _observe(density, start, energy)
     gains = [uptakes(path, start, energy) for path in (coarse, fine)]
@@ -88,6 +89,6 @@ def disagreement(
             scale = max(float(np.linalg.norm(b - origin)), share * size)
             worst = max(worst, float(np.linalg.norm(a - b)) / (scale or 1.0))
         gain = gains[1][levels[1]]
-        scale = dilution * max(abs(gain), 0.1 * stop * exact.sizes[0])
+        scale = max(abs(gain), 0.1 * stop * exact.sizes[0])
         worst = max(worst, abs(gains[0][levels[0]] - gain) / (scale or 1.0))
     return worst

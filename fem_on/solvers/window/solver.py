@@ -51,12 +51,18 @@ class NewtonWindows:
             return newton.descend(self._most)
 
         # Attraction is concave: with S2 held fixed each pass is convex, and lowers the true cost.
-        equations, point = newton.equations, None
+        # A cluster resists being moved from its old signal, so the signal is given momentum.
+        equations, point, speed = newton.equations, None, 0
+        held = last = equations.density
         for done in range(min(_LAGGED_PASSES, self._most)):
             self._shop.counts["lagged_passes"] += 1
-            equations.hold(equations.density if point is None else point.y[-1])
+            equations.hold(held)
             point = self._convex(newton, point, steps)
             equations.hold(None)
+            terminal = point.y[-1]
+            onward = equations.space.integral(equations.attraction(terminal - held) * (terminal - last)) > 0
+            speed = speed + 1 if onward else 0
+            held, last = terminal + max(speed - 1, 0) / (speed + 2) * (terminal - last), terminal
             if done < 4 or done % 4 == 0:
                 with suppress(SolveError):
                     return newton.follow(point, steps)

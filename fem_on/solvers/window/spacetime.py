@@ -49,7 +49,9 @@ class SpaceTimeFactor:
         if self._solver is None:
             space = equations.space
             small = space.vertices * levels * (levels if space.dim == 2 else levels / 16) < _MUMPS_FROM
-            options = shop.factorisation("cholesky", 0) if small else mumps("cholesky") | {"mat_mumps_icntl_7": 5}
+            options = (
+                shop.factorisation("cholesky", 0) if small else mumps("cholesky") | {"mat_mumps_icntl_7": 5}
+            )
             self._solver = Solver(shop, "spacetime", self._matrix, options)
         shop.counts["factorisations"] += 1
 

@@ -3,11 +3,11 @@
 import numpy as np
 
 from fem_on.arrays import Floats
-from fem_on.fem.linear import MULTIGRID, Matrix, PairMatrix, Solver, Workshop
+from fem_on.fem.linear import MULTIGRID, Matrix, Options, PairMatrix, Solver, Workshop
 from fem_on.solvers.window.equations import Equations
 
-_INCOMPLETE = {"ksp_type": "preonly", "pc_type": "ilu", "pc_factor_levels": 1}
-_OVERLAPPING = {"ksp_type": "preonly", "pc_type": "asm", "sub_pc_type": "ilu", "sub_pc_factor_levels": 1}
+_INCOMPLETE = {"pc_type": "ilu", "pc_factor_levels": 1}
+_COMPLETE = {"pc_type": "lu", "pc_factor_mat_ordering_type": "nd"}
 
 
 class Sweeps:
@@ -16,9 +16,11 @@ class Sweeps:
     Eliminating a slice leaves a dense block at the next node. It is replaced by the stiffness
     accumulated so far, cut where the slice is empty. While nothing empties this is continuity
     forward, M / E + tau K(mean density) at the end, and Hamilton-Jacobi backward.
+
+    Each rank factorises its own part of a slice, incompletely unless `exact`.
     """
 
-    def __init__(self, equations: Equations, shop: Workshop) -> None:
+    def __init__(self, equations: Equations, shop: Workshop, exact: bool) -> None:
         self._equations, self._shop = equations, shop
         transport, space = equations.transport, equations.space
         slices = range(equations.levels - 1)
@@ -26,8 +28,12 @@ class Sweeps:
         self._ahead = [Matrix(shop, space.size, *transport.pattern) for _ in slices]
         self._terminal = Matrix(shop, space.size, *transport.pattern, definite=True)
         self._x, self._y = map(shop.keep, self._terminal.mat.createVecs())
-        incomplete = _INCOMPLETE if space.comm.size == 1 else _OVERLAPPING
-        self._solvers = [Solver(shop, "transport", block.mat, incomplete) for block in self._blocks]
+        options: Options = _COMPLETE if exact else _INCOMPLETE
+        if space.comm.size > 1:
+            options = {f"sub_{key}": value for key, value in options.items()}
+            options = {"pc_type": "asm", "pc_asm_overlap": 4 if exact else 1, **options}
+        options = {"ksp_type": "preonly", **options}
+        self._solvers = [Solver(shop, "transport", block.mat, options) for block in self._blocks]
         elliptic = shop.factorisation("cholesky", space.vertices)
         if shop.iterative(space.vertices):
             elliptic = {"ksp_type": "preonly", **MULTIGRID}

@@ -1,7 +1,10 @@
 """Solves a window's Newton systems by the cheapest means that works."""
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -11,94 +14,106 @@ from fem_on.solvers.window.equations import Equations
 from fem_on.solvers.window.spacetime import SpaceTimeFactor
 from fem_on.solvers.window.sweeps import Sweeps
 
-# Where the density is positive E tends to zero, and 1 / E would swamp W in floating point.
-_REGULARISATION = 1e-9
-# A preconditioner is kept while no row's scale has moved by more than this factor.
+_REGULARISATION = 1e-8
+# A preconditioner is kept while no row's weight has moved by more than this factor.
 _DRIFT = 1.5
-_OLD_FACTOR_ITERATIONS = 6
-_MOST_ITERATIONS = 3000
+_MOST_ITERATIONS = 400
+_LARGEST_FACTOR_BYTES = 4e9
+
+
+@dataclass
+class _Rung:
+    """A preconditioner, built when first needed.
+
+    Attributes:
+        budget: The iterations after which the next rung would have been cheaper.
+        scale: The row weights when it was last updated.
+        usual: The iterations it took then.
+    """
+
+    make: Callable[[], SpaceTimeFactor | Sweeps]
+    budget: int
+    inverse: SpaceTimeFactor | Sweeps | None = None
+    scale: Floats | None = None
+    usual: int = 0
 
 
 class NewtonSystem:
-    """Flexible GMRES with sweeps, for as long as that is cheaper than factorising over space and time.
+    """Flexible GMRES, climbing from sweeps with incomplete factors to a factorisation over space and time.
 
     The choice rests on iteration counts, never on the clock, so that runs repeat exactly.
 
     Attributes:
-        response: How much density a unit change of potential moves, at each vertex and level.
+        response: How much density a unit change of potential moves, at each level and vertex.
     """
 
     def __init__(self, equations: Equations, shop: Workshop) -> None:
-        self._equations, self._shop = equations, shop
-        space, levels = equations.space, equations.levels
-        self._krylov = Krylov(shop, 2 * levels * space.size)
-        self._made: dict[bool, SpaceTimeFactor | Sweeps] = {}
-        self._built_at: dict[bool, Floats] = {}
-        self._only_sweeps = shop.method == "iterative" or (shop.method == "auto" and _too_large(equations))
-        self._only_factor = shop.method == "direct" or (space.dim == 1 and not self._only_sweeps)
-        # One factorisation, in iterations of the sweeps: it grows as vertices^1.5 levels^3.
-        self._budget = int(12 + 0.04 * math.sqrt(space.vertices) * levels**2)
-        self._factorising = self._only_factor
-        self._setbacks = self._wait = 0
+        self._equations, self._space = equations, equations.space
+        self._krylov = Krylov(shop, 2 * equations.levels * self._space.size)
+        self._ladder = _ladder(equations, shop)
+        self._height = self._setbacks = self._wait = 0
 
     def begin(self) -> None:
-        """Starts a nonlinear solve. Sweeps get another try, more rarely after each failure."""
+        """Starts a nonlinear solve. The lower rungs get another try, more rarely after each failure."""
         self._wait -= 1
-        self._factorising = self._only_factor or self._wait > 0
+        if self._wait <= 0:
+            self._height = 0
 
     def update(self, density: Floats, compliance: Floats) -> None:
         """Takes E, at the point where the equations were last linearised."""
-        equations, mass = self._equations, self._equations.space.mass
-        self._compliance = compliance + _REGULARISATION / density
+        equations, mass = self._equations, self._space.mass
         self.response = equations.stiffness[:, equations.transport.diagonal] / mass + density
+        self._compliance = compliance
+        # Where the density is positive E tends to zero, and 1 / E would swamp W in floating point.
+        # This much more, in the preconditioner, balances the error it makes against the round-off it saves.
+        self._regularised = compliance + _REGULARISATION / np.sqrt(density * self.response)
         self._scale = np.sqrt(mass * np.stack([self.response, compliance + 1 / self.response]))
-        self._current: set[bool] = set()
 
     def solve(self, rhs: Floats, rtol: float, coupled: bool) -> Floats:
         """The stacked step in (phi, y). With `coupled` it takes the interaction into account."""
-        if self._only_sweeps:
-            return self._iterate(False, rhs, rtol, coupled, _MOST_ITERATIONS)
-        if not self._factorising:
+        while self._height < len(self._ladder) - 1:
             with suppress(LinearFailure):
-                return self._iterate(False, rhs, rtol, coupled, self._budget)
-            self._setbacks += 1
-            self._factorising, self._wait = True, 2 ** min(self._setbacks - 1, 6)
-        if True not in self._current and self._equations.space.dim == 2 and self._recent(True):
-            with suppress(LinearFailure):
-                return self._gmres(self._made[True], rhs, rtol, coupled, _OLD_FACTOR_ITERATIONS * (1 + coupled))
-        factor = self._refreshed(True)
-        return self._gmres(factor, rhs, rtol, coupled, 200) if coupled else factor(rhs)
+                return self._on(self._ladder[self._height], rhs, rtol, coupled)
+            self._setbacks += self._height == 0
+            self._height, self._wait = self._height + 1, 2 ** min(self._setbacks - 1, 6)
+        return self._on(self._ladder[-1], rhs, rtol, coupled)
 
     def release(self) -> None:
-        for part in (self._krylov, *self._made.values()):
-            part.release()
+        for part in (self._krylov, *(rung.inverse for rung in self._ladder)):
+            if part is not None:
+                part.release()
 
-    def _iterate(self, direct: bool, rhs: Floats, rtol: float, coupled: bool, most: int) -> Floats:
-        if direct not in self._current and self._recent(direct):
-            with suppress(LinearFailure):
-                return self._gmres(self._made[direct], rhs, rtol, coupled, min(most, 2 * self._usual + 6))
-        step = self._gmres(self._refreshed(direct), rhs, rtol, coupled, most)
-        self._usual = self._krylov.iterations
+    def _on(self, rung: _Rung, rhs: Floats, rtol: float, coupled: bool) -> Floats:
+        inverse = rung.inverse = rung.inverse or rung.make()
+        if rung.scale is not self._scale:
+            # In 1D an update costs less than the iterations that going without it would.
+            if rung.scale is not None and self._space.dim == 2 and self._drift(rung.scale) < _DRIFT:
+                with suppress(LinearFailure):
+                    return self._gmres(inverse, rhs, rtol, coupled, min(rung.budget, 2 * rung.usual + 6))
+            inverse.update(self._regularised)
+            rung.scale = self._scale
+        if isinstance(inverse, SpaceTimeFactor):
+            if not coupled:
+                return inverse(rhs)
+            rtol = min(rtol, 1e-4)
+        # With nowhere left to climb a rough step is better than none; Newton's method judges the outcome.
+        step = self._gmres(inverse, rhs, rtol, coupled, rung.budget, settle=rung is self._ladder[-1])
+        rung.usual = self._krylov.iterations
         return step
 
-    _usual = 0
+    def _drift(self, earlier: Floats) -> float:
+        ratio = self._scale / earlier
+        return self._space.maximum(np.maximum(ratio, 1 / ratio)) ** 2
 
-    def _recent(self, direct: bool) -> bool:
-        if direct not in self._built_at:
-            return False
-        ratio = self._scale / self._built_at[direct]
-        return self._equations.space.maximum(np.maximum(ratio, 1 / ratio)) ** 2 < _DRIFT
-
-    def _refreshed(self, direct: bool) -> SpaceTimeFactor | Sweeps:
-        if direct not in self._made:
-            self._made[direct] = (SpaceTimeFactor if direct else Sweeps)(self._equations, self._shop)
-        if direct not in self._current:
-            self._made[direct].update(self._compliance)
-            self._built_at[direct] = self._scale
-            self._current.add(direct)
-        return self._made[direct]
-
-    def _gmres(self, inverse: SpaceTimeFactor | Sweeps, rhs: Floats, rtol: float, coupled: bool, most: int) -> Floats:
+    def _gmres(
+        self,
+        inverse: Callable[[Floats], Floats],
+        rhs: Floats,
+        rtol: float,
+        coupled: bool,
+        most: int,
+        settle: bool = False,
+    ) -> Floats:
         scale = self._scale
 
         def operator(step: Floats) -> Floats:
@@ -106,11 +121,26 @@ class NewtonSystem:
             product /= scale
             return product
 
-        return self._krylov(operator, lambda residual: inverse(residual * scale), rhs / scale, rtol, most)
+        return self._krylov(
+            operator, lambda residual: inverse(residual * scale), rhs / scale, rtol, most, settle
+        )
 
 
-def _too_large(equations: Equations) -> bool:
-    """Whether the space-time factor would take more than about 4 GB a rank."""
-    space = equations.space
-    entries = 6 * space.vertices * math.log2(space.vertices + 1) * equations.levels**2
-    return space.dim == 2 and 8 * entries > 4e9 * space.comm.size
+def _ladder(equations: Equations, shop: Workshop) -> list[_Rung]:
+    space, levels = equations.space, equations.levels
+    factor = _Rung(partial(SpaceTimeFactor, equations, shop), _MOST_ITERATIONS)
+    if shop.method == "direct" or (shop.method == "auto" and space.dim == 1):
+        return [factor]
+    incomplete, complete = (partial(Sweeps, equations, shop, exact) for exact in (False, True))
+    size = 48 * space.vertices * math.log2(space.vertices + 1) * levels**2
+    if shop.method == "iterative" or size > _LARGEST_FACTOR_BYTES * space.comm.size:
+        return [_Rung(incomplete, _MOST_ITERATIONS // 3), _Rung(complete, _MOST_ITERATIONS)]
+    # A factorisation grows as vertices^1.5 levels^3, and an iteration as vertices x levels.
+    budget = int(12 + 0.04 * math.sqrt(space.vertices) * levels**2)
+    if budget < 150:
+        return [_Rung(incomplete, budget), factor]
+    return [
+        _Rung(incomplete, min(budget // 3, 120)),
+        _Rung(complete, min(budget // 2, _MOST_ITERATIONS)),
+        factor,
+    ]
