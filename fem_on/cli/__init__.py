@@ -17,7 +17,20 @@ from fem_on import __version__
 from fem_on.cli import terminal
 from fem_on.runtime import failure, launch
 
-COMMANDS = ("init", "run", "plot", "info", "mesh", "sweep", "horizon", "rescale", "peaks", "verify", "searchers")
+COMMANDS = (
+    "init",
+    "run",
+    "plot",
+    "info",
+    "mesh",
+    "sweep",
+    "horizon",
+    "rescale",
+    "peaks",
+    "verify",
+    "searchers",
+    "paper",
+)
 
 
 def build_parser() -> argparse.ArgumentParser:

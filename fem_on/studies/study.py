@@ -31,7 +31,7 @@ class Study:
         self.comm = MPI.COMM_WORLD if comm is None else comm
         self.shows = self.comm.rank == 0 and (sys.stderr.isatty() if progress is None else progress)
         self.outcomes: dict[str, Outcome] = {}
-        self._name, self._said = "", set[str]()
+        self.name, self._said = "", set[str]()
         self._ledger: Ledger | None = None
         self._stack = ExitStack()
         self._stop = StopRequest()
@@ -62,7 +62,7 @@ class Study:
         overwrite: bool,
     ) -> None:
         """Checks the case, and takes the folder if there is one. See `Ledger.open`."""
-        self._name, self._ledger = name, None if out is None else Ledger(Path(out))
+        self.name, self._ledger = name, None if out is None else Ledger(Path(out))
 
         def begin() -> None:
             identity = {}
@@ -167,7 +167,7 @@ class Study:
             return
         from tqdm import tqdm
 
-        with tqdm(total=total, desc=self._name, bar_format=_BAR, leave=False, miniters=0) as bar:
+        with tqdm(total=total, desc=self.name, bar_format=_BAR, leave=False, miniters=0) as bar:
             yield lambda: bar.update(min(finished(), total) - bar.n)
 
 

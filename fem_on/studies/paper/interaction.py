@@ -1,0 +1,156 @@
+"""Figures 5 to 7: interacting searchers on the square."""
+
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+
+from fem_on.geometry import Locator
+from fem_on.plotting.style import new_figure
+from fem_on.studies.efficiency import Levels, Point, point_of, with_finer
+from fem_on.studies.modes import Modes, find_peaks
+from fem_on.studies.paper.claims import Claim, Measured, every, require_finished, verdict
+from fem_on.studies.paper.drawing import efficiency_axes, save, tau_label
+from fem_on.studies.paper.settings import CODED, OMEGA, READINGS, STATED, Mode, Reading
+from fem_on.studies.runs import Outcome, Run
+from fem_on.studies.study import Study
+
+FILES = ("figure5.png", "figure6.png", "figure7.png")
+_END = 0.05
+_TIMES = (0.005, 0.01, 0.025, _END)
+# As coded the density varies by about 1%, so a far smaller bump counts as a peak: noise, then least share.
+_THRESHOLDS = {STATED: (0.05, 1e-3), CODED: (2e-4, 1e-6)}
+
+type _Found = dict[tuple[Reading, float, float], Levels]
+
+
+def recompute(study: Study, mode: Mode) -> list[Claim]:
+    runs = {key: _run(mode, *key) for key in product(READINGS, mode.betas, (0.0, *mode.taus))}
+
+    def computed(keys: list[tuple[Reading, float, float]], verify: bool) -> _Found:
+        chosen = [runs[key] for key in keys]
+        require_finished(chosen, levels := with_finer(study, chosen, lambda run: verify))
+        return dict(zip(keys, levels, strict=True))
+
+    found = computed(list(runs), False)
+    extremes = list(product(READINGS, (mode.betas[0], mode.betas[-1])))
+    best = {pair: max(mode.taus, key=lambda tau: _point(found, *pair, tau).efficiency) for pair in extremes}
+    found |= computed([(*pair, tau) for pair in extremes for tau in (0.0, best[pair])], True)
+    study.write(lambda folder: _draw(folder, found, mode))
+
+    claims = []
+    for reading in READINGS:
+        where, (none, most) = f"{reading.name}, 2D", (mode.betas[0], mode.betas[-1])
+        for beta, claim in (
+            (none, "Without interaction there is one peak"),
+            (most, "Interaction makes more peaks"),
+        ):
+            ratios = [max(_ratios(reading, outcome)) for outcome in found[reading, beta, best[reading, beta]]]
+            highest = {
+                b: max(max(_ratios(reading, found[reading, b, tau][0])) for tau in mode.taus)
+                for b in (none, beta)
+            }
+            text = f"largest h1/h2 = {highest[beta]:.2g} at beta = {beta:g}"
+            holds = verdict(highest[beta] == 0 if beta == none else highest[beta] > 1.5 * highest[none])
+            # A peak that comes or goes on a finer mesh decides nothing.
+            steady = len({ratio > 0 for ratio in ratios}) == 1
+            claims.append(Claim("5, 6", claim, where, text, holds if steady else "unresolved"))
+        alone, together = (_point(found, reading, beta, best[reading, beta]) for beta in (none, most))
+        values = [Measured(point.efficiency, point.efficiency_error) for point in (alone, together)]
+        text = f"U* = {values[0]} at beta = 0, {values[1]} at beta = {most:g}"
+        claims.append(
+            Claim(
+                "7",
+                "Interaction raises the best efficiency",
+                where,
+                text,
+                every([values[1].exceeds(values[0])]),
+            )
+        )
+        values = [Measured.at(found[reading, beta, best[reading, beta]], "uptake") for beta in (none, most)]
+        text = f"uptake {values[0]} at beta = 0, {values[1]} at beta = {most:g}"
+        claims.append(
+            Claim(
+                "5", "Interaction gathers searchers at the patch", where, text, values[1].exceeds(values[0])
+            )
+        )
+    return claims
+
+
+def _run(mode: Mode, reading: Reading, beta: float, tau: float) -> Run:
+    changes = {"model.pe2": beta * reading.pe2_per_beta, "model.omega": OMEGA, "output.times": _TIMES[:-1]}
+    return Run(mode.case(reading, 2, end=_END, tau=tau).replace(changes), whole=True)
+
+
+def _point(found: _Found, reading: Reading, beta: float, tau: float) -> Point:
+    """Against Keller-Segel searchers that interact as strongly."""
+    return point_of(found[reading, beta, tau], 1.0, found[reading, beta, 0.0], 1.0)
+
+
+def _ratios(reading: Reading, outcome: Outcome) -> list[float]:
+    mesh = outcome.mesh
+    return [
+        Modes(0, find_peaks(mesh, density, *_THRESHOLDS[reading])).ratio
+        for density in outcome.arrays["density"]
+    ]
+
+
+def _draw(folder: Path, found: _Found, mode: Mode) -> None:
+    for draw, name in zip((_sections, _multimodality, _efficiency), FILES, strict=True):
+        draw(found, mode, folder / name)
+
+
+def _sections(found: _Found, mode: Mode, path: Path) -> None:
+    figure, x = new_figure(9, 8), np.linspace(-0.5, 0.5, 1001)
+    rows = figure.subplots(4, 3, sharex=True, sharey="row")
+    taus = mode.taus[0], mode.taus[len(mode.taus) * 3 // 5]
+    for panels, (reading, tau) in zip(rows, product(READINGS, taus), strict=True):
+        for panel, frame in zip(panels, (0, 2, 3), strict=True):
+            for beta in mode.betas:
+                outcome = found[reading, beta, tau][0]
+                line = Locator(outcome.mesh).interpolate(
+                    outcome.arrays["density"][frame], np.column_stack([x, 0 * x])
+                )
+                panel.plot(x, line, linewidth=1.2, label=rf"$\beta$ = {beta:g}")
+            panel.set_title(f"{tau_label(tau)}, t = {_TIMES[frame]:g}", fontsize="medium")
+            if reading is STATED:
+                panel.set(yscale="log", ylim=(1e-3, 3e4))
+        panels[0].set_ylabel(f"density, {reading.name}")
+    rows[0, 0].legend(frameon=False, fontsize="x-small", loc="upper left")
+    figure.supxlabel("x, along y = 0", fontsize="medium")
+    save(figure, path)
+
+
+def _multimodality(found: _Found, mode: Mode, path: Path) -> None:
+    figure = new_figure(1 + 2.5 * len(mode.betas), 5.2)
+    rows = figure.subplots(2, len(mode.betas), sharex=True, sharey="row")
+    for panels, reading in zip(rows, READINGS, strict=True):
+        for panel, beta in zip(panels, mode.betas, strict=True):
+            for tau in (0.0, *mode.taus):
+                ratios = _ratios(reading, found[reading, beta, tau][0])
+                panel.plot(
+                    _TIMES, ratios, "o-", markersize=3, label=tau_label(tau), color=None if tau else "black"
+                )
+            panel.set(xlabel="t", ylabel=f"$h_1/h_2$, {reading.name}")
+            panel.set_title(rf"$\beta$ = {beta:g}", fontsize="medium")
+            panel.label_outer()
+        panels[0].set_yscale("symlog", linthresh=1e-4)
+        panels[0].set_ylim(-3e-5, 1.5)
+    figure.legend(
+        *rows[0, 0].get_legend_handles_labels(), frameon=False, fontsize="small", loc="outside right center"
+    )
+    save(figure, path)
+
+
+def _efficiency(found: _Found, mode: Mode, path: Path) -> None:
+    figure = new_figure(8.5, 3.4)
+    for panel, reading in zip(figure.subplots(1, 2), READINGS, strict=True):
+        for beta in mode.betas:
+            points = [_point(found, reading, beta, tau) for tau in mode.taus]
+            values, errors = [p.efficiency for p in points], [p.efficiency_error for p in points]
+            panel.errorbar(
+                mode.taus, values, errors, fmt="o-", markersize=3, capsize=3, label=rf"$\beta$ = {beta:g}"
+            )
+        efficiency_axes(panel, f"{reading.name}, T = {_END:g}")
+    panel.legend(frameon=False, fontsize="small")
+    save(figure, path)
