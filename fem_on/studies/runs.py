@@ -28,7 +28,6 @@ from fem_on.simulation.meshing import choose_mesh
 from fem_on.simulation.preparation import Start
 from fem_on.simulation.report import Report
 
-_MESHES_KEPT = 4
 # The automatic choice of slices starts here, so a lower accuracy need not raise it.
 _FEWEST_SLICES = 2
 
@@ -88,17 +87,16 @@ def identity_of(case: Case, problem: Problem) -> dict[str, Any]:
 
 
 class Runner:
-    """Makes runs one after another. Those that differ only in their horizon are meshed once."""
+    """Makes runs one after another. Only a request to stop is raised; a failure is an outcome."""
 
     def __init__(self, stop: StopRequest) -> None:
         self._stop = stop
-        self._meshes: dict[str, tuple[Mesh, list[str]]] = {}
 
     def __call__(self, run: Run) -> Outcome:
         began, store, failure = time.perf_counter(), None, ""
         try:
             problem = resolve(run.case)
-            mesh, warnings = self._mesh(problem)
+            mesh, warnings = choose_mesh(problem, terms_of(problem.physics))
             if run.finer == "time":
                 problem = replace(problem, numerics=_finer_in_time(problem, run.slices))
             require_memory(problem, len(mesh.points) * (2**mesh.dim if run.finer == "space" else 1), 1)
@@ -119,19 +117,6 @@ class Runner:
         return Outcome(
             float(wanted[-1]), seconds, resolution, warnings, failure, _kept(result, wanted, run.whole)
         )
-
-    def _mesh(self, problem: Problem) -> tuple[Mesh, list[str]]:
-        facts = {
-            **problem.identity,
-            "model.tau": None,
-            "end": problem.stimulant.transient * problem.schedule.end,
-        }
-        key = json.dumps(facts, sort_keys=True, default=repr)
-        if key not in self._meshes:
-            self._meshes[key] = choose_mesh(problem, terms_of(problem.physics))
-        if len(self._meshes) > _MESHES_KEPT:
-            del self._meshes[next(iter(self._meshes))]
-        return self._meshes[key]
 
     def _simulate(self, case: Case, problem: Problem, start: Start, store: MemoryStore, began: float) -> None:
         """As `run` does, but on a given mesh, and into a store that outlives a failure."""

@@ -28,6 +28,7 @@ class Mode:
     """Pairs are for 1D and 2D.
 
     Attributes:
+        accuracy: The second is only for the steep landscape in 2D, where runs are dear.
         windows: The most windows in a run, which cuts short the transients and limits the shortest horizon.
         tolerance: Of the search for the best horizon.
         ends: The search times of the rescaling, which tries the horizons `shares` of each.
@@ -56,13 +57,16 @@ class Mode:
             stimulant={"patches": [{"centre": [0.0] * dim, "sigma": sigma}]},
             model={"pe1": reading.pe1[dim - 1], "tau": tau},
             time={"end": end},
-            solver={"accuracy": self.accuracy[dim - 1], "slices": None if size is None else 1},
+            solver={
+                "accuracy": self.accuracy[dim == 2 and reading is STATED],
+                "slices": None if size is None else 1,
+            },
             output={"frames": 1},
         )
 
 
 _QUICK = Mode(
-    accuracy=(0.01, 0.04),
+    accuracy=(0.01, 0.08),
     windows=(1000, 100),
     tolerance=(0.2, 0.8),
     sigmas=(0.03, 0.05, 0.1),
