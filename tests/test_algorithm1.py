@@ -3,6 +3,7 @@
 from contextlib import contextmanager
 from dataclasses import replace
 
+import meshio
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -211,6 +212,32 @@ def test_the_papers_rule_stops_at_once_for_a_short_horizon():
 def test_a_window_starts_from_the_one_before():
     case = patch(model={"tau": 1e-5}, end=1e-4, relaxation=20)
     assert iterations(fem_on.run(case)) < 3 * iterations(fem_on.run(case.replace({"time.end": 1e-5})))
+
+
+def test_a_resumed_run_matches_an_unbroken_one(tmp_path):
+    case = patch(end=0.03, slices=6, tolerance=1e-7)
+    fem_on.run(case.replace({"time.end": 0.01}), tmp_path)
+    resumed, unbroken = fem_on.run(case, tmp_path, resume=True), fem_on.run(case)
+    assert resumed.uptake == pytest.approx(unbroken.uptake, rel=1e-6)
+    assert distance(resumed, unbroken) < 1e-6
+
+
+def test_an_empty_piece_stays_empty_and_changes_nothing(tmp_path):
+    def on(*shifts):
+        x, y = (grid.ravel() for grid in np.meshgrid(*[np.linspace(-0.5, 0.5, 7)] * 2))
+        cells = np.array([c for k in range(42) if k % 7 < 6 for c in ([k, k + 1, k + 8], [k, k + 8, k + 7])])
+        points = np.concatenate([np.column_stack([x + shift, y]) for shift in shifts])
+        cells = np.concatenate([cells + 49 * k for k in range(len(shifts))])
+        meshio.write_points_cells(tmp_path / "pieces.mesh", points, [("triangle", cells)])
+        tables = {
+            "domain": {"file": tmp_path / "pieces.mesh", "refine": False},
+            "initial": {"formula": "abs(1 - x) + 1 - x"},
+        }
+        return fem_on.run(fem_on.Case(**patch(2, end=0.02, slices=6, tolerance=1e-7).to_dict() | tables))
+
+    both, one = on(0, 2), on(0)
+    assert (both.density[:, both.points[:, 0] > 1] == 0).all()
+    assert both.uptake == pytest.approx(one.uptake, rel=1e-6)
 
 
 def test_a_population_at_rest_stays_there():

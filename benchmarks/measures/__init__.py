@@ -1,0 +1,1 @@
+"""The measures. Each asks a `Runner` for jobs, and yields rows of the table."""

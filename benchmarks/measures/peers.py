@@ -1,0 +1,79 @@
+"""KS against FiPy and py-pde: the time to an error in the uptake, on a given mesh and end to end.
+
+On a given mesh, our time is all of a run but its meshing: set-up, stationary state, solve and output.
+Imports and compiling count for nobody, and nobody exploits the symmetry of the case.
+
+The peers' settings are the cheapest found whose errors in space and in time, added without their signs,
+meet the target. Ours follow from the loosest solver.accuracy that meets it.
+"""
+
+from collections.abc import Iterator
+from importlib.util import find_spec
+from typing import Any
+
+from ladder import relative_error
+from problems import SIGMA, TIMES, amend, judged
+from runner import Runner
+from table import Row
+
+type Settings = dict[float, dict[str, Any]]
+
+
+def _fipy(near: float, far: float, radius: float, growth: float, steps: list[int], orders: int) -> dict:
+    mesh = {"near": near, "far": far, "radius": radius, "growth": growth}
+    return {"mesh": mesh, "steps": steps, "orders": orders}
+
+
+_FIPY: dict[float, Settings] = {
+    0.1: {
+        0.01: _fipy(0.025, 0.06, 0.1, 0.1, [1, 1, 1], 3),
+        0.001: _fipy(0.01, 0.04, 0.05, 0.052, [2, 1, 1], 4),
+    },
+    2.0: {
+        0.01: _fipy(0.02, 0.08, 0.1, 0.2, [1, 1, 1], 3),
+        0.001: _fipy(0.008, 0.032, 0.1, 0.08, [2, 1, 1], 4),
+    },
+}
+_PDE: Settings = {0.01: {"cells": 28}, 0.001: {"cells": 96}}
+
+
+def fipy(run: Runner) -> Iterator[Row]:
+    """KS against FiPy on the disc, at Pe1 = 0.1 and 2."""
+    for pe1, settings in run.size(_FIPY, {0.1: {0.1: _fipy(0.04, 0.2, 0.1, 0.3, [2, 1, 1], 2)}}).items():
+        yield from _compare(run, "FiPy", "fipy", "disc", pe1, settings, 10)
+
+
+def pde(run: Runner) -> Iterator[Row]:
+    """KS against py-pde on the square, at Pe1 = 0.1."""
+    yield from _compare(run, "py-pde", "pde", "square", 0.1, run.size(_PDE, {0.1: {"cells": 22}}), 1)
+
+
+def _compare(
+    run: Runner, peer: str, module: str, shape: str, pe1: float, settings: Settings, goal: float
+) -> Iterator[Row]:
+    if find_spec(module) is None:
+        yield Row(
+            f"Speed over {peer} (Pe1 = {pe1:g})", None, detail=f"{peer} is not installed", at_least=goal
+        )
+        return
+    case, reference = judged(run, shape, pe1, 0.0)
+    for target, chosen in settings.items():
+        repeats = run.size(3 if target >= 0.01 else 2, 1)
+        theirs = run(f"with_{module}.simulate", pe1=pe1, sigma=SIGMA, times=TIMES, repeats=repeats, **chosen)
+        accuracy = run(
+            "with_fem_on.loosest_accuracy", case=case, reference=reference, target=target, limit=20
+        )
+        ours = run("with_fem_on.simulate", case=amend(case, solver={"accuracy": accuracy}), repeats=repeats)
+        total, meshing = ours["timings"]["total"], ours["timings"]["meshing"]
+        errors = [relative_error(job["uptakes"], reference) for job in (theirs, ours)]
+        for key, label, seconds in (
+            ("given_mesh", "given the mesh", total - meshing),
+            ("end_to_end", "end to end", total),
+        ):
+            detail = (
+                f"{peer} {theirs['version']}: {theirs[key]:.3g} s on {theirs['unknowns']:,} cells, error "
+                f"{errors[0]:.3%}; fem_on at accuracy {accuracy:.2g}: {seconds:.3g} s on "
+                f"{ours['resolution']['vertices']:,} vertices, error {errors[1]:.3%}"
+            )
+            name = f"Speed over {peer} (Pe1 = {pe1:g}, {100 * target:g}%), {label}"
+            yield Row(name, theirs[key] / seconds, "x", detail, at_least=goal, lower_bound=errors[0] > target)

@@ -1,0 +1,89 @@
+"""The benchmark runs, and its references, its search for settings and its verdicts are sound."""
+
+import json
+from importlib import import_module
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+import pytest
+from processes import run_python
+
+BENCHMARKS = Path(__file__).parents[1] / "benchmarks"
+
+
+@pytest.fixture
+def load(monkeypatch):
+    monkeypatch.syspath_prepend(BENCHMARKS)
+    return import_module
+
+
+def test_every_default_measure_runs_at_a_tiny_size(tmp_path):
+    done = run_python(BENCHMARKS / "run.py", "--tiny", cwd=tmp_path, timeout=400)
+    (saved,) = (tmp_path / "results").glob("*.json")
+    record = json.loads(saved.read_text())
+    assert {"window", "algorithm1-2d", "fipy", "ranks", "sweep"} <= set(record["seconds"])
+    assert "figure-2f" not in record["seconds"]
+    peers = find_spec("fipy") and find_spec("pde")
+    for row in record["rows"]:
+        assert f"| {row['measure']} " in done.stdout
+        if peers or "not installed" not in row["detail"]:
+            assert 0 < row["figure"] < np.inf
+            # Here a lower bound means that a peer's answer is wrong. Algorithm 1 may run out of time.
+            assert not row["lower_bound"] or "Algorithm 1" in row["measure"]
+
+
+def test_an_unknown_measure_is_refused(tmp_path):
+    done = run_python(BENCHMARKS / "run.py", "windwo", cwd=tmp_path, check=False)
+    assert done.returncode == 2
+    assert "choose from window" in done.stderr
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_the_references_agree_where_their_problems_do(load):
+    uptakes = load("jobs.references").uptakes
+    # So early, the walls are not yet felt.
+    disc, square = (uptakes(shape, 0.1, 0.05, 0.0, [0.002])["uptakes"] for shape in ("disc", "square"))
+    assert disc == pytest.approx(square, rel=1e-5)
+
+
+def test_the_window_reference_follows_linear_theory(load):
+    # A weak landscape moves the mode cos(k x) of the density straight to 1 / (1 + 1 / (tau k^2)) of its own.
+    pe1, sigma, tau = 1e-4, 0.05, 0.02
+    k = 2 * np.pi * np.arange(1, 50)
+    gain = pe1 * tau * np.sum(np.exp(-((k * sigma) ** 2)) / (1 + 1 / (tau * k**2)))
+    with_drift, without = (
+        load("jobs.references").uptakes("interval", strength, sigma, tau, [tau])["uptakes"][0]
+        for strength in (pe1, 0.0)
+    )
+    assert with_drift - without == pytest.approx(gain, rel=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("errors", "rung", "reached"),
+    [
+        ([3, 0.5, 0.4, 0.1], 1, True),
+        ([0.1, 3, 0.9, 0.5, 0.2], 2, True),
+        ([3, 0.5, None], 1, True),
+        ([3, 0.5, 2, None, 0.1], 3, False),
+        ([3, 2], 1, False),
+    ],
+)
+def test_a_lucky_setting_is_not_taken_for_a_good_one(load, errors, rung, reached):
+    found = load("ladder").climb(range(len(errors)), errors.__getitem__, target=1, confirmations=1)
+    assert (found.rung, found.reached) == (rung, reached)
+
+
+@pytest.mark.parametrize(
+    ("figure", "more", "cells"),
+    [
+        (7.0, {"at_most": 6}, ["7 x", "<= 6 x", "missed"]),
+        (5.0, {"at_most": 6}, ["5 x", "<= 6 x", "met"]),
+        (40.0, {"at_least": 100}, ["40 x", ">= 100 x", "missed"]),
+        (40.0, {"at_least": 100, "lower_bound": True}, [">= 40 x", ">= 100 x", "undecided"]),
+        (140.0, {"at_least": 100, "lower_bound": True}, [">= 140 x", ">= 100 x", "met"]),
+        (None, {"at_least": 10}, ["", ">= 10 x", "not measured"]),
+    ],
+)
+def test_a_verdict_claims_no_more_than_was_measured(load, figure, more, cells):
+    assert load("table").Row("speed", figure, **more).cells() == ["speed", *cells]
