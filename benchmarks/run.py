@@ -34,9 +34,10 @@ MEASURES: dict[str, Callable[[Runner], Iterator[Row]]] = {
     "interaction": workloads.interaction,
     "steep": workloads.steep,
     "sweep": workloads.sweep,
+    "algorithm1-1d-fine": baseline.line_fine,
     "figure-2f": workloads.figure_2f,
 }
-_ONLY_BY_NAME = {"figure-2f"}
+_ONLY_BY_NAME = {"algorithm1-1d-fine", "figure-2f"}
 
 
 def main() -> int:
@@ -66,13 +67,13 @@ def main() -> int:
 
 
 def _options() -> argparse.Namespace:
-    listed = "\n".join(f"  {name:15}{measure.__doc__}" for name, measure in MEASURES.items())
+    listed = "\n".join(f"  {name:20}{measure.__doc__}" for name, measure in MEASURES.items())
     parser = argparse.ArgumentParser(
         description=__doc__,
         epilog=f"measures:\n{listed}",
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    parser.add_argument("measures", nargs="*", metavar="MEASURE", help="by default, all but figure-2f")
+    parser.add_argument("measures", nargs="*", metavar="MEASURE", help="by default, all but the last two")
     parser.add_argument("--tiny", action="store_true", help="use sizes that only show that the measures work")
     parser.add_argument("--out", type=Path, default=Path("results"), help="the folder for the JSON (results)")
     options = parser.parse_args()

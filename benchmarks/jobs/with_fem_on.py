@@ -42,7 +42,7 @@ def simulate(
 
 
 def loosest_accuracy(case: dict, reference: Sequence[float], target: float, limit: float) -> float:
-    """The solver.accuracy that meets `target`, as the two next tighter ones do unless they take too long."""
+    """The solver.accuracy that meets `target`, as the next tighter one does unless it takes too long."""
     with _scratch() as folder:
 
         def error(accuracy: float) -> float | None:
@@ -50,7 +50,7 @@ def loosest_accuracy(case: dict, reference: Sequence[float], target: float, limi
             return relative_error(run["uptakes"], reference) if run["finished"] else None
 
         found = climb(
-            [min(8 * target, 0.2) / 2 ** (k / 2) for k in range(16)], error, target, confirmations=2
+            [min(4 * target, 0.2) / 2 ** (k / 2) for k in range(16)], error, target, confirmations=1
         )
     if not found.reached:
         raise RuntimeError(f"no solver.accuracy down to {found.rung:.2g} met {target:g} within {limit:g} s")

@@ -14,12 +14,20 @@ _LEAST, _MOST = 10.0, 90.0
 
 
 def line(run: Runner) -> Iterator[Row]:
-    """ON against Algorithm 1 on the interval, at Pe1 = 2 and tau = 0.01."""
+    """ON against Algorithm 1 on the interval, at Pe1 = 2 and tau = 0.01, to 1%."""
+    return _on_line(run, run.size(0.01, 0.1), _MOST)
+
+
+def line_fine(run: Runner) -> Iterator[Row]:
+    """The same to 0.1%, which takes several minutes."""
+    return _on_line(run, run.size(0.001, 0.08), 4 * _MOST)
+
+
+def _on_line(run: Runner, target: float, most: float) -> Iterator[Row]:
     case, reference = judged(run, "interval", 2.0, 0.01)
     sizes = [0.04 / 2 ** (k / 2) for k in range(run.size(12, 1))]
-    for target in run.size((0.01, 0.001), (0.1,)):
-        rungs = [{"case": amend(_relaxed(case, 5 * h, target), domain={"mesh_size": h})} for h in sizes]
-        yield from _compare(run, f"1D, {100 * target:g}%", case, reference, target, rungs)
+    rungs = [{"case": amend(_relaxed(case, 5 * h, target), domain={"mesh_size": h})} for h in sizes]
+    return _compare(run, f"1D, {100 * target:g}%", case, reference, target, rungs, most)
 
 
 def disc(run: Runner) -> Iterator[Row]:
@@ -30,7 +38,7 @@ def disc(run: Runner) -> Iterator[Row]:
         {"case": _relaxed(case, grading**0.5, target), "mesh_of": amend(case, solver={"accuracy": grading})}
         for grading in gradings
     ]
-    yield from _compare(run, f"2D, {100 * target:g}%", case, reference, target, rungs)
+    yield from _compare(run, f"2D, {100 * target:g}%", case, reference, target, rungs, _MOST)
 
 
 def _relaxed(case: dict, accuracy: float, target: float) -> dict:
@@ -39,16 +47,20 @@ def _relaxed(case: dict, accuracy: float, target: float) -> dict:
 
 
 def _compare(
-    run: Runner, name: str, case: dict, reference: list[float], target: float, rungs: list[dict[str, Any]]
+    run: Runner,
+    name: str,
+    case: dict,
+    reference: list[float],
+    target: float,
+    rungs: list[dict[str, Any]],
+    most: float,
 ) -> Iterator[Row]:
-    accuracy = run(
-        "with_fem_on.loosest_accuracy", case=case, reference=reference, target=target, limit=_LEAST
-    )
+    accuracy = run("with_fem_on.loosest_accuracy", case=case, reference=reference, target=target, limit=30)
     ours = run(
         "with_fem_on.simulate", case=amend(case, solver={"accuracy": accuracy}), repeats=run.size(3, 1)
     )
     seconds = ours["timings"]["solve"]
-    limit = min(max(1.05 * _TARGET * seconds + 3, _LEAST), _MOST)
+    limit = min(max(1.05 * _TARGET * seconds + 3, _LEAST), most)
 
     def attempt(rung: dict[str, Any]) -> dict:
         return run("with_fem_on.simulate", **rung, limit=limit)

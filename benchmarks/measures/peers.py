@@ -61,7 +61,7 @@ def _compare(
         repeats = run.size(3 if target >= 0.01 else 2, 1)
         theirs = run(f"with_{module}.simulate", pe1=pe1, sigma=SIGMA, times=TIMES, repeats=repeats, **chosen)
         accuracy = run(
-            "with_fem_on.loosest_accuracy", case=case, reference=reference, target=target, limit=20
+            "with_fem_on.loosest_accuracy", case=case, reference=reference, target=target, limit=60
         )
         ours = run("with_fem_on.simulate", case=amend(case, solver={"accuracy": accuracy}), repeats=repeats)
         total, meshing = ours["timings"]["total"], ours["timings"]["meshing"]
