@@ -176,12 +176,14 @@ def hill(centre, width=0.07):
 
 
 def test_prominence_is_measured_from_the_pass():
-    line = Mesh(np.arange(7.0)[:, None], np.column_stack([np.arange(6), np.arange(1, 7)]))
-    peaks = find_peaks(line, np.array([1, 9, 4, 6, 2, 2, 5.0]))
+    x = np.arange(61) / 10
+    line = Mesh(x[:, None], np.column_stack([np.arange(60), np.arange(1, 61)]))
+    peaks = find_peaks(line, np.interp(x, range(7), [1, 9, 4, 6, 2, 2, 5]))
     assert [(peak.location[0], peak.prominence) for peak in peaks] == [(1, 8), (6, 3), (3, 2)]
     assert Modes(0, peaks).ratio == 3 / 8
-    apart = Mesh(line.points, np.delete(line.cells, 3, axis=0))
-    assert [peak.prominence for peak in find_peaks(apart, np.array([1, 9, 4, 1, 7, 7, 7.0]))] == [8]
+    apart = Mesh(line.points, np.delete(line.cells, 30, axis=0))
+    density = np.where(x > 3, 7, np.interp(x, range(4), [1, 9, 4, 1]))
+    assert [peak.prominence for peak in find_peaks(apart, density)] == [8]
 
 
 @settings(max_examples=10)
@@ -190,6 +192,7 @@ def test_mesh_noise_makes_no_peaks(seed, height):
     random = np.random.default_rng(seed)
     ripples, dust = 1 + 0.02 * random.uniform(-1, 1, len(DISC.points)), 1e-6 * random.random(len(DISC.points))
     assert not find_peaks(DISC, ripples)
+    assert len(find_peaks(DISC, 5 * hill([0, 0]) + random.uniform(0.5, 1.5, len(DISC.points)))) == 1
     assert len(find_peaks(DISC, (0.5 + hill([0, 0])) * ripples)) == 1
     peaks = find_peaks(DISC, (hill([-0.25, 0]) + height * hill([0.25, 0])) * ripples + dust)
     assert len(peaks) == 2 and Modes(0, peaks).ratio == pytest.approx(height, rel=0.07)

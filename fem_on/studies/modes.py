@@ -14,6 +14,8 @@ from fem_on.output import Result, load_result
 
 NOISE = 0.05
 LEAST_SHARE = 1e-3
+# A hill is this many times as prominent as it is rough once its sigma is a little over one edge.
+_ABOVE_ROUGHNESS = 4.0
 
 
 @dataclass(frozen=True)
@@ -81,7 +83,8 @@ def find_peaks(
     """Lowers a level through the density. Where two hills join, the lower one's prominence is known.
 
     Ripples on a ridge or a plateau fail the test of `noise`, and those in an emptied region, which
-    can be tall beside their surroundings, fail that of `least_share`.
+    can be tall beside their surroundings, fail that of `least_share`. A wiggle from vertex to vertex,
+    however tall, is no more prominent than the density is rough.
     """
     order = np.argsort(density, kind="stable")
     rank = np.argsort(order)
@@ -92,9 +95,11 @@ def find_peaks(
     owner = {top: top for top in hills}
     mass, peaks = mesh.weights @ density, []
 
-    def close(top: int, level: float) -> None:
+    roughness = _roughness(mesh, density)
+
+    def close(top: int, level: float, least: float = 0.0) -> None:
         prominence = float(density[top] - level)
-        if prominence > max(noise, 1e-9) * density[top]:
+        if prominence > max(max(noise, 1e-9) * density[top], least):
             above = np.isin(summit, hills[top]) * np.maximum(density - level, 0)
             if (share := float(mesh.weights @ above / mass)) > least_share:
                 peaks.append(Peak(tuple(mesh.points[top].tolist()), float(density[top]), prominence, share))
@@ -102,12 +107,21 @@ def find_peaks(
     for sides, level in zip(summit[passes].tolist(), density[passes].min(axis=1), strict=True):
         lower, higher = sorted((owner[side] for side in sides), key=rank.__getitem__)
         if lower != higher:
-            close(lower, level)
+            close(lower, level, _ABOVE_ROUGHNESS * roughness[lower])
             owner.update(dict.fromkeys(hills[lower], higher))
             hills[higher] += hills.pop(lower)
     for top in hills:
         close(top, density[mesh.pieces == mesh.pieces[top]].min())
     return sorted(peaks, key=lambda peak: -peak.prominence)
+
+
+def _roughness(mesh: Mesh, density: Floats) -> Floats:
+    """How far the density is from its mean over the cells round a vertex; the most at it or a neighbour."""
+    corners = mesh.dim + 1
+    masses = np.repeat(mesh.volumes * density[mesh.cells].mean(axis=1) / corners, corners)
+    off = np.abs(density - np.bincount(mesh.cells.ravel(), masses) / mesh.weights)
+    np.maximum.at(off, mesh.edges, off[mesh.edges[:, ::-1]])
+    return off
 
 
 def _climb(edges: Integers, count: int) -> Integers:

@@ -23,8 +23,8 @@ from fem_on.studies.tables import Row, write_table
 _FILES = ("rescaling.csv", "exponents.csv", "rescaling.png")
 _SIGMA = "stimulant.patches.0.sigma"
 SHARES_OF_END = (0.01, 0.03, 0.1, 0.3, 1.0)
-# The paper expects alpha from d to d + 2. The search goes down to no rescaling at all.
-_ABOVE_DIMENSION = 2
+# The paper expects alpha from d to d + 2. The search goes beyond both, so that it cannot force agreement.
+_ABOVE_DIMENSION = 3
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ def rescale_sensitivity(
             raise InputError(f"Give at least one width other than the case's own, {case.get(_SIGMA)}.")
         if horizons and not in_seconds(horizons[0]):
             raise InputError("The horizons must be above 0.")
-        if 5 * len(factors) * len(times) * len(horizons or SHARES_OF_END) > MOST_POINTS:
+        if 6 * len(factors) * len(times) * len(horizons or SHARES_OF_END) > MOST_POINTS:
             raise InputError(f"The study would have over {MOST_POINTS:,} points. Give fewer values.")
         request = {"sigmas": widths, "ends": times, "taus": horizons or ["default"]}
         study.open("rescale", case, out, request, _FILES, overwrite)

@@ -50,7 +50,7 @@ def _claims(reading: Reading, dim: int, found: dict[float, Horizon]) -> list[Cla
     where, best = f"{reading.name}, {dim}D", found[SIGMA]
     gain = _best(best).exceeds(1)
     text = f"U* = {_best(best)} at tau = {best.tau:.2g}" + (
-        "" if best.interior else ", not an interior maximum"
+        "" if best.interior else "; no interior maximum resolved"
     )
     claims = [Claim("3a", "Some horizon beats KS", where, text, gain)]
     if gain != "yes":

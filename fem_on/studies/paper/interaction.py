@@ -1,5 +1,6 @@
 """Figures 5 to 7: interacting searchers on the square."""
 
+import math
 from itertools import product
 from pathlib import Path
 
@@ -7,9 +8,9 @@ import numpy as np
 
 from fem_on.geometry import Locator
 from fem_on.plotting.style import new_figure
-from fem_on.studies.efficiency import Levels, Point, point_of, with_finer
+from fem_on.studies.efficiency import Levels, Point, error_of, point_of, with_finer
 from fem_on.studies.modes import Modes, find_peaks
-from fem_on.studies.paper.claims import Claim, Measured, every, require_finished, verdict
+from fem_on.studies.paper.claims import Claim, Measured, require_finished
 from fem_on.studies.paper.drawing import efficiency_axes, save, tau_label
 from fem_on.studies.paper.settings import CODED, OMEGA, READINGS, STATED, Mode, Reading
 from fem_on.studies.runs import Outcome, Run
@@ -17,7 +18,7 @@ from fem_on.studies.study import Study
 
 FILES = ("figure5.png", "figure6.png", "figure7.png")
 _END = 0.05
-_TIMES = (0.005, 0.01, 0.025, _END)
+_TIMES = (0.001, 0.005, 0.01, 0.025, _END)
 # As coded the density varies by about 1%, so a far smaller bump counts as a peak: noise, then least share.
 _THRESHOLDS = {STATED: (0.05, 1e-3), CODED: (2e-4, 1e-6)}
 
@@ -35,51 +36,50 @@ def recompute(study: Study, mode: Mode) -> list[Claim]:
     found = computed(list(runs), False)
     extremes = list(product(READINGS, (mode.betas[0], mode.betas[-1])))
     best = {pair: max(mode.taus, key=lambda tau: _point(found, *pair, tau).efficiency) for pair in extremes}
-    found |= computed([(*pair, tau) for pair in extremes for tau in (0.0, best[pair])], True)
+    split = {pair: max(mode.taus, key=lambda tau: _highest(found, *pair, tau).value) for pair in extremes}
+    found |= computed([(*pair, tau) for pair in extremes for tau in (0.0, best[pair], split[pair])], True)
     study.write(lambda folder: _draw(folder, found, mode))
 
     claims = []
     for reading in READINGS:
-        where, (none, most) = f"{reading.name}, 2D", (mode.betas[0], mode.betas[-1])
-        for beta, claim in (
-            (none, "Without interaction there is one peak"),
-            (most, "Interaction makes more peaks"),
-        ):
-            ratios = [max(_ratios(reading, outcome)) for outcome in found[reading, beta, best[reading, beta]]]
-            highest = {
-                b: max(max(_ratios(reading, found[reading, b, tau][0])) for tau in mode.taus)
-                for b in (none, beta)
-            }
-            text = f"largest h1/h2 = {highest[beta]:.2g} at beta = {beta:g}"
-            holds = verdict(highest[beta] == 0 if beta == none else highest[beta] > 1.5 * highest[none])
-            # A peak that comes or goes on a finer mesh decides nothing.
-            steady = len({ratio > 0 for ratio in ratios}) == 1
-            claims.append(Claim("5, 6", claim, where, text, holds if steady else "unresolved"))
-        alone, together = (_point(found, reading, beta, best[reading, beta]) for beta in (none, most))
-        values = [Measured(point.efficiency, point.efficiency_error) for point in (alone, together)]
-        text = f"U* = {values[0]} at beta = 0, {values[1]} at beta = {most:g}"
+        betas = mode.betas[0], mode.betas[-1]
+        ratios = [_highest(found, reading, beta, split[reading, beta]) for beta in betas]
+        points = [_point(found, reading, beta, best[reading, beta]) for beta in betas]
+        where = f"{reading.name}, 2D"
+        single = {"yes": "no", "unresolved": "unresolved" if ratios[0].value else "yes"}[ratios[0].exceeds(0)]
         claims.append(
-            Claim(
+            Claim("5", "Without interaction there is one peak", where, f"largest h1/h2 = {ratios[0]}", single)
+        )
+        for figure, claim, name, (alone, together) in (
+            ("6", "strengthens the other peaks", "largest h1/h2", ratios),
+            (
+                "5",
+                "gathers searchers at the patch",
+                "uptake",
+                [Measured(p.uptake, p.uptake_error) for p in points],
+            ),
+            (
                 "7",
-                "Interaction raises the best efficiency",
-                where,
-                text,
-                every([values[1].exceeds(values[0])]),
-            )
-        )
-        values = [Measured.at(found[reading, beta, best[reading, beta]], "uptake") for beta in (none, most)]
-        text = f"uptake {values[0]} at beta = 0, {values[1]} at beta = {most:g}"
-        claims.append(
-            Claim(
-                "5", "Interaction gathers searchers at the patch", where, text, values[1].exceeds(values[0])
-            )
-        )
+                "raises the best efficiency",
+                "U*",
+                [Measured(p.efficiency, p.efficiency_error) for p in points],
+            ),
+        ):
+            text = f"{name} = {alone} at beta = 0, {together} at beta = {betas[1]:g}"
+            claims.append(Claim(figure, f"Interaction {claim}", where, text, together.exceeds(alone)))
     return claims
 
 
 def _run(mode: Mode, reading: Reading, beta: float, tau: float) -> Run:
-    changes = {"model.pe2": beta * reading.pe2_per_beta, "model.omega": OMEGA, "output.times": _TIMES[:-1]}
+    # Inside a steep window the density is rough at the scale of the mesh, so peaks are counted at its end.
+    times = [time for time in _TIMES[:-1] if not tau or abs(math.remainder(time, tau)) < 1e-9 * tau]
+    changes = {"model.pe2": beta * reading.pe2_per_beta, "model.omega": OMEGA, "output.times": times}
     return Run(mode.case(reading, 2, end=_END, tau=tau).replace(changes), whole=True)
+
+
+def _highest(found: _Found, reading: Reading, beta: float, tau: float) -> Measured:
+    ratios = [max(_ratios(reading, outcome)) for outcome in found[reading, beta, tau]]
+    return Measured(ratios[0], error_of(ratios))
 
 
 def _point(found: _Found, reading: Reading, beta: float, tau: float) -> Point:
@@ -103,16 +103,16 @@ def _draw(folder: Path, found: _Found, mode: Mode) -> None:
 def _sections(found: _Found, mode: Mode, path: Path) -> None:
     figure, x = new_figure(9, 8), np.linspace(-0.5, 0.5, 1001)
     rows = figure.subplots(4, 3, sharex=True, sharey="row")
-    taus = mode.taus[0], mode.taus[len(mode.taus) * 3 // 5]
+    taus = mode.taus[0], mode.taus[len(mode.taus) // 2]
     for panels, (reading, tau) in zip(rows, product(READINGS, taus), strict=True):
-        for panel, frame in zip(panels, (0, 2, 3), strict=True):
+        for panel, frame in zip(panels, (0, 1, -1), strict=True):
             for beta in mode.betas:
                 outcome = found[reading, beta, tau][0]
                 line = Locator(outcome.mesh).interpolate(
                     outcome.arrays["density"][frame], np.column_stack([x, 0 * x])
                 )
                 panel.plot(x, line, linewidth=1.2, label=rf"$\beta$ = {beta:g}")
-            panel.set_title(f"{tau_label(tau)}, t = {_TIMES[frame]:g}", fontsize="medium")
+            panel.set_title(f"{tau_label(tau)}, t = {outcome.arrays['times'][frame]:g}", fontsize="medium")
             if reading is STATED:
                 panel.set(yscale="log", ylim=(1e-3, 3e4))
         panels[0].set_ylabel(f"density, {reading.name}")
@@ -127,11 +127,12 @@ def _multimodality(found: _Found, mode: Mode, path: Path) -> None:
     for panels, reading in zip(rows, READINGS, strict=True):
         for panel, beta in zip(panels, mode.betas, strict=True):
             for tau in (0.0, *mode.taus):
-                ratios = _ratios(reading, found[reading, beta, tau][0])
+                outcome = found[reading, beta, tau][0]
+                times, ratios = outcome.arrays["times"], _ratios(reading, outcome)
                 panel.plot(
-                    _TIMES, ratios, "o-", markersize=3, label=tau_label(tau), color=None if tau else "black"
+                    times, ratios, "o-", markersize=3, label=tau_label(tau), color=None if tau else "black"
                 )
-            panel.set(xlabel="t", ylabel=f"$h_1/h_2$, {reading.name}")
+            panel.set(xscale="log", xlabel="t", ylabel=f"$h_1/h_2$, {reading.name}")
             panel.set_title(rf"$\beta$ = {beta:g}", fontsize="medium")
             panel.label_outer()
         panels[0].set_yscale("symlog", linthresh=1e-4)

@@ -82,17 +82,18 @@ def _write(folder: Path, found: dict[Reading, Rescaling], factors: list[float]) 
             times, [gradient_exponent(patch, factors, t)[1] for t in times], label="from the gradient"
         )
         exponent.plot(ends, [row["alpha"] for row in rows], "o", label="closest collapse")
-        exponent.set(xscale="log", xlabel="T", ylabel=r"$\alpha$", ylim=(-0.15, 3.15))
+        exponent.set(xscale="log", xlabel="T", ylabel=r"$\alpha$", ylim=(-0.15, 4.15))
         values, errors = ([row[key] for row in rows] for key in ("best_efficiency", "efficiency_error"))
         best.errorbar(ends, values, errors, fmt="o-", capsize=3, markersize=4)
         efficiency_axes(best, "best of the horizons tried")
         best.set(xlabel="T", ylabel="U*")
-        for panel in (gradient, collapse, exponent):
+        for panel in (gradient, exponent):
             panel.legend(frameon=False, fontsize="small")
+    collapse.legend(frameon=False, fontsize="small")
     save(figure, folder / FILES[0])
 
     count = len(rows)
-    figure = new_figure(0.5 + 2.9 * count, 5.4)
+    figure = new_figure(0.5 + 2.6 * count, 5)
     for panels, (reading, result) in zip(
         figure.subplots(2, count, squeeze=False), found.items(), strict=True
     ):

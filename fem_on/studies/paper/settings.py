@@ -34,6 +34,8 @@ class Mode:
         ends: The search times of the rescaling, which tries the horizons `shares` of each.
         taus: The horizons of the interacting runs.
         stopping_taus: The horizons at which the stopping rule is tried.
+        flat_mesh_size: For the square as coded. U is within 0.1% of 1 there, which shows only if ON and
+            KS share a mesh.
         mesh_size: Fixes a uniform mesh and one slice, whatever the error.
     """
 
@@ -46,12 +48,15 @@ class Mode:
     taus: tuple[float, ...]
     betas: tuple[float, ...]
     stopping_taus: tuple[float, ...]
+    flat_mesh_size: float = 0.03
     mesh_size: tuple[float, float] | None = None
 
     def case(
         self, reading: Reading, dim: int, sigma: float = SIGMA, end: float = END, tau: float = 0.0
     ) -> Case:
-        size = None if self.mesh_size is None else self.mesh_size[dim - 1]
+        size = self.flat_mesh_size if dim == 2 and reading is CODED else None
+        if self.mesh_size is not None:
+            size = self.mesh_size[dim - 1]
         return Case(
             domain={"shape": ("interval", "square")[dim - 1], "mesh_size": size},
             stimulant={"patches": [{"centre": [0.0] * dim, "sigma": sigma}]},
@@ -59,7 +64,7 @@ class Mode:
             time={"end": end},
             solver={
                 "accuracy": self.accuracy[dim == 2 and reading is STATED],
-                "slices": None if size is None else 1,
+                "slices": 1 if self.mesh_size else None,
             },
             output={"frames": 1},
         )
@@ -70,7 +75,7 @@ _QUICK = Mode(
     windows=(1000, 100),
     tolerance=(0.2, 0.8),
     sigmas=(0.03, 0.05, 0.1),
-    ends=(0.001, 0.01, 0.1, 1.0),
+    ends=(0.001, 0.01, 0.03, 0.1, 1.0),
     shares=(0.01, 0.03, 0.1, 0.3),
     taus=(0.001, 0.0025, 0.005, 0.0125, 0.025),
     betas=(0.0, 5e-6, 1e-5, 5e-5),
@@ -86,6 +91,7 @@ MODES = {
         ends=(1e-4, 3e-4, 0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0),
         shares=(0.001, 0.003, 0.01, 0.03, 0.1, 0.3),
         taus=(5e-5, 1e-4, 2.5e-4, 5e-4, *_QUICK.taus),
+        flat_mesh_size=0.0125,
     ),
     "quick": _QUICK,
     "tiny": Mode(

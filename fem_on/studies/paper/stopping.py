@@ -39,7 +39,9 @@ def recompute(study: Study, mode: Mode) -> list[Claim]:
     converged, *stopped = curves.values()
     harmless = all(abs(a - b) < 0.05 for a, b in zip(converged, stopped[1], strict=True))
     where = f"{CODED.name}, 1D, kappa = {_RELAXATION:g}"
-    return [Claim("Algorithm 1", "A change below 1e-6 means convergence", where, text, verdict(harmless))]
+    return [
+        Claim("Algorithm 1", "Stopping on a change below 1e-6 is harmless", where, text, verdict(harmless))
+    ]
 
 
 def _draw(path: Path, taus: tuple[float, ...], curves: dict[str, list[float]]) -> None:

@@ -50,7 +50,7 @@ def _run(mode: Mode, reading: Reading, dim: int, tau: float) -> Run:
     # The paper shows this run at t = 0.02, which is worth more windows than the rest.
     windows = mode.windows[dim - 1] * (4 if tau == _SHOWN_TAU else 1)
     end = min(_LAST[dim], windows * tau or np.inf)
-    times = np.array([END / 2, *_SHOWN_TIMES, *(np.geomspace(1e-6, 1, 61) if dim == 1 else ())])
+    times = np.array([END / 2, *_SHOWN_TIMES, *(np.geomspace(1e-6, 1, 61) if dim == 1 or not tau else ())])
     if tau:
         times = np.round(times / tau) * tau
     times = np.unique(times[(times > 0) & (times < end)].round(12))
