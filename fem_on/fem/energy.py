@@ -71,6 +71,15 @@ class FreeEnergy:
             return excess + xlogy(density, density)
         return excess + (np.log(density) + 1 if order == 1 else 1 / density)
 
+    def admits(self, density: Floats) -> bool:
+        """Whether the user's own terms are finite and convex at this density. They may have a pole."""
+        at = np.maximum(density, _NEARLY_ZERO)
+        return all(
+            self.space.maximum(-term(at, 2) + 0 * term(at, 1)) <= 1e-12
+            for term in self.locals
+            if isinstance(term, FormEnergy)
+        )
+
     def landscape(self, time: float) -> Floats:
         """V = Pe1 S1."""
         return self.pe1 * self.stimulant(time)

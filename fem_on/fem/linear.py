@@ -36,12 +36,14 @@ class LinearFailure(SolveError):
 
 
 class Workshop:
-    """Makes the PETSc objects of one run, counts their work and destroys them together.
+    """Keeps the PETSc objects of one run, counts their work and destroys them together.
 
     Destruction is collective, so it cannot be left to each rank's garbage collector.
 
     Attributes:
         heartbeat: Solvers call this between iterations. It may save the run, or raise to stop it.
+        warnings: What the solvers have to tell the user, one message a topic.
+        fill: Entries in a row of the last space-time factor, for each time level; 0 before there is one.
     """
 
     def __init__(self, comm: Any, method: str = "auto", options: Options | None = None) -> None:
@@ -49,6 +51,8 @@ class Workshop:
         self.method = method
         self.counts: Counter[str] = Counter()
         self.heartbeat: Callable[[], None] = lambda: None
+        self.fill = 0.0
+        self.warnings: dict[str, str] = {}
         self._options = {key.lstrip("-"): value for key, value in (options or {}).items()}
         self._used: set[str] = set()
         self._owned: list[Any] = []
@@ -63,7 +67,7 @@ class Workshop:
             item.destroy()
 
     def close(self, error: type[BaseException] | None = None) -> None:
-        """Destroys everything, unless an `error` that may be this rank's alone rules out a collective call."""
+        """Destroys everything, unless an `error` on this rank alone may rule out a collective call."""
         if error is not None and not issubclass(error, FemOnError) and self.comm.size > 1:
             return
         while self._owned:
@@ -85,14 +89,15 @@ class Workshop:
 
     @contextmanager
     def configured(self, name: str, defaults: Options) -> Iterator[None]:
-        """Holds one solver's options in PETSc's database: defaults, the case's, then PETSC_OPTIONS."""
+        """Holds one solver's options in PETSc's database: ours, under the case's, under PETSC_OPTIONS."""
         chosen = {}
         for key in self._options:
             if key.startswith(f"{name}_"):
                 chosen[key.removeprefix(f"{name}_")] = key
             elif name in _MAIN_SOLVERS and key.split("_")[0] not in SOLVER_NAMES:
                 chosen.setdefault(key, key)
-        database = PETSc.Options(f"fem_on_{name}_")
+        prefix = f"fem_on_{name}_"
+        database: Any = PETSc.Options(prefix)
         options = {**defaults, **{short: self._options[key] for short, key in chosen.items()}}
         added = [key for key in options if not database.hasName(key)]
         for key in added:
@@ -107,7 +112,7 @@ class Workshop:
                 f"PETSc cannot use {', '.join(chosen.values())} in [solver.petsc]: {cause}"
             ) from None
         finally:
-            self._used |= {key for short, key in chosen.items() if database.used(short)}
+            self._used |= {key for short, key in chosen.items() if PETSc.Options().used(prefix + short)}
             for key in added:
                 del database[key]
 
@@ -185,6 +190,13 @@ class Solver:
             names = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
             raise LinearFailure(f"the {self._name} linear solve ended with {names[reason]}")
         return self._x.array_r.reshape(rhs.shape).copy()
+
+    def fill(self) -> float:
+        """The mean number of entries in a row of the factor, or 0 if the solver has none."""
+        if self.ksp.pc.getType() not in ("lu", "cholesky"):
+            return 0.0
+        factor = self.ksp.pc.getFactorMatrix()
+        return self._shop.comm.bcast(factor.getInfo()["nz_used"] / factor.getSize()[0])
 
     def destroy(self) -> None:
         for item in (self.ksp, self._x, self._b):

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 import basix.ufl
-import numpy as np
 import ufl
 
 from fem_on.arrays import Floats
@@ -47,12 +46,7 @@ class FormEnergy:
     def __call__(self, density: Floats, order: int) -> Floats:
         self._density.x.array[: self._space.size] = density
         self._density.x.scatter_forward()
-        values = self._space.assemble(self._forms[order]) / self._space.mass
-        if order == 2 and self._space.maximum(np.nan_to_num(-values)) > 1e-12:
-            raise InputError(
-                "A LocalTerm is not convex: its second derivative is negative. Use a convex one."
-            )
-        return values
+        return self._space.assemble(self._forms[order]) / self._space.mass
 
 
 def signature(term: LocalTerm, dim: int) -> str:

@@ -7,19 +7,18 @@ import numpy as np
 import ufl
 
 from fem_on.arrays import Floats, Integers
-from fem_on.fem.boundary import SingleLayer
-from fem_on.fem.linear import MULTIGRID, Solver, Workshop
+from fem_on.fem.exterior import exterior_map, walls_of
+from fem_on.fem.linear import MULTIGRID, Matrix, Solver, Workshop, mumps
 from fem_on.fem.space import Space
 from fem_on.runtime.jit import compile_form
 from fem_on.runtime.stack import PETSc
 
+# The boundary's dense block is a front of its own, which only MUMPS factorises quickly.
+_MUMPS_FROM_BOUNDARY = 500
+
 
 class Poisson:
-    """The symmetric operator G that takes a density to its signal. Set up once, applied often.
-
-    `free-space` is the James-Lackner method: a solve with zero boundary values leaves a flux
-    through the walls, whose single-layer potential gives the true boundary values.
-    """
+    """The symmetric operator G that takes a density to its signal: set up once, then one solve a call."""
 
     def __init__(self, space: Space, walls: str, shop: Workshop) -> None:
         self.space, self.walls, self._shop = space, walls, shop
@@ -28,65 +27,74 @@ class Poisson:
         self._stiffness = shop.keep(import_module("dolfinx.fem.petsc").assemble_matrix(form))
         self._stiffness.assemble()
         self._x, self._y = map(shop.keep, self._stiffness.createVecs())
-        if walls == "neumann":
-            self._fixed = _one_vertex_a_piece(space)
-        else:
-            self._layer = SingleLayer(space)
-            self._fixed = self._layer.vertices
-        self._solve = self._solver(self._matrix(0.0, self._fixed))
         self._screened: tuple[float, Any, Solver] | None = None
+        if walls == "free-space":
+            self._fixed: Integers = np.empty(0, dtype=int)
+            self._solve = self._free_space_solver()
+        else:
+            self._fixed = _one_vertex_a_piece(space) if walls == "neumann" else walls_of(space).local
+            self._solve = self._solver(self._matrix(0.0, self._fixed))
 
     def __call__(self, density: Floats) -> Floats:
         space = self.space
-        if self.walls == "neumann":
-            signal = self._solve_inside(space.mass * (density - space.piece_means(density)))
-            return signal - space.piece_means(signal)
-        source = space.mass * density
-        inside = self._solve_inside(source)
-        if self.walls == "dirichlet":
-            return inside
-        on_walls = np.zeros(space.size)
-        on_walls[self._fixed] = self._layer((source - self._laplacian(inside))[self._fixed])
-        return inside + on_walls - self._solve_inside(self._laplacian(on_walls))
+        load = space.mass * (density - space.piece_means(density) if self.walls == "neumann" else density)
+        load[self._fixed] = 0.0
+        signal = self._solve(load)
+        if self.walls == "free-space":
+            return signal - self._offset * space.total(load)
+        return signal - space.piece_means(signal) if self.walls == "neumann" else signal
 
-    def screened(self, source: Floats, screening: float) -> Floats:
-        """The solution of (screening - lap) s = source, with no flux unless the walls absorb."""
+    def screened_source(self, source: Floats, screening: float) -> Floats:
+        """-lap s, where (screening - lap) s = source, with no flux unless the walls absorb."""
         fixed = self._fixed if self.walls == "dirichlet" else self._fixed[:0]
         if self._screened is None:
-            matrix = self._matrix(screening, fixed)
+            matrix = self._matrix(screening * self.space.mass, fixed)
             self._screened = (screening, matrix, self._solver(matrix))
         elif self._screened[0] != screening:
-            fresh = self._matrix(screening, fixed)
+            fresh = self._matrix(screening * self.space.mass, fixed)
             fresh.copy(self._screened[1], PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
             self._shop.release(fresh)
             self._screened = (screening, *self._screened[1:])
         load = self.space.mass * source
         load[fixed] = 0.0
-        return self._screened[2](load)
-
-    def _solve_inside(self, load: Floats) -> Floats:
-        load = load.copy()
-        load[self._fixed] = 0.0
-        return self._solve(load)
-
-    def _laplacian(self, values: Floats) -> Floats:
-        self._x.array_w[:] = values
+        self._x.array_w[:] = self._screened[2](load)
         self._stiffness.mult(self._x, self._y)
-        return self._y.array_r.copy()
+        return self._y.array_r / self.space.mass
 
-    def _matrix(self, screening: float, fixed: Integers) -> Any:
+    def _free_space_solver(self) -> Solver:
+        space, shop, walls = self.space, self._shop, walls_of(self.space)
+        rows, self._offset = exterior_map(walls, space)
+        coupled = Matrix(
+            shop, space.size, *np.meshgrid(walls.indices[walls.owned], walls.indices, indexing="ij")
+        )
+        coupled.set(rows)
+        coupled.mat.axpy(1.0, self._stiffness)
+        coupled.mat.setOption(PETSc.Mat.Option.SPD, True)
+        if shop.iterative(space.vertices):
+            # Multigrid needs a sparse matrix: a leak through the walls stands in for the exterior.
+            leak = np.zeros(space.size)
+            leak[walls.local] = space.total(rows) / len(walls.indices)
+            return self._solver(coupled.mat, self._matrix(leak, self._fixed))
+        if len(walls.indices) >= _MUMPS_FROM_BOUNDARY:
+            return Solver(shop, "poisson", coupled.mat, mumps("cholesky"))
+        return self._solver(coupled.mat)
+
+    def _matrix(self, diagonal: Floats | float, fixed: Integers) -> Any:
+        """The stiffness plus a diagonal, with the `fixed` vertices held at zero."""
         matrix = self._shop.keep(self._stiffness.copy())
-        self._x.array_w[:] = screening * self.space.mass
+        self._x.array_w[:] = diagonal
         matrix.setDiagonal(self._x, PETSc.InsertMode.ADD_VALUES)
         matrix.zeroRowsColumns((fixed + self.space.starts[self.space.comm.rank]).astype(PETSc.IntType), 1.0)
         matrix.setOption(PETSc.Mat.Option.SPD, True)
         return matrix
 
-    def _solver(self, matrix: Any) -> Solver:
+    def _solver(self, matrix: Any, sparse: Any = None) -> Solver:
         shop, unknowns = self._shop, self.space.vertices
-        krylov = {"ksp_type": "cg", "ksp_rtol": 1e-12, **MULTIGRID}
+        krylov = {"ksp_type": "cg", "ksp_rtol": 1e-12, "pc_use_amat": False, **MULTIGRID}
         options = krylov if shop.iterative(unknowns) else shop.factorisation("cholesky", unknowns)
-        return Solver(shop, "poisson", matrix, options)
+        solver = Solver(shop, "poisson", matrix, options)
+        solver.ksp.setOperators(matrix, sparse or matrix)
+        return solver
 
 
 def _one_vertex_a_piece(space: Space) -> Integers:

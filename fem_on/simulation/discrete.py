@@ -92,9 +92,7 @@ class Discretisation:
     def _check_initial(self) -> None:
         space, ceiling = self.space, self.energy.ceiling
         if not space.integral(self.initial) > 0:
-            raise InputError(
-                "The initial density is zero at every vertex. Give [initial] a population to move."
-            )
+            raise InputError("The initial density is zero at every vertex. Give [initial] a population.")
         if ceiling is not None and space.maximum(self.initial) > ceiling:
             raise InputError(
                 f"The initial density reaches {space.maximum(self.initial) / ceiling:.4g} times model.rho_max. "
@@ -103,6 +101,10 @@ class Discretisation:
         if ceiling is not None and space.maximum(space.piece_means(self.initial)) > 0.999 * ceiling:
             raise InputError(
                 "The population fills the domain up to model.rho_max and cannot move. Raise the limit."
+            )
+        if not self.energy.admits(self.initial):
+            raise InputError(
+                "A LocalTerm is not convex, or not finite, at the initial density. Change the term."
             )
         if not np.isfinite(self.energy(self.initial, 0.0)):
             raise InputError("The free energy of the initial density is not finite. Check the model's terms.")

@@ -15,11 +15,11 @@ from fem_on.simulation.indicators import Derivatives, probed_curvature, sizes_fo
 from fem_on.simulation.pilot import snapshots
 
 # int h^2 |curvature| over int |field|, for each unit of accuracy, by dimension. Vertices are cheap in 1D.
-_BUDGET = {1: 1.0, 2: 20.0}
+_BUDGET = {1: 3.0, 2: 20.0}
 # Vertex quadrature integrates a smooth peak far better than it interpolates it.
 _PEAK_ALLOWANCE = 3.0
 # At an accuracy of 1%: the longest edge over the domain's size, and how fast edges may grow.
-_LONGEST = {1: 0.01, 2: 0.04}
+_LONGEST = {1: 0.015, 2: 0.04}
 _GRADATION = {1: 0.1, 2: 0.2}
 _MOST_VERTICES = 60_000
 _LARGEST_PILOT = 100_000
@@ -58,7 +58,7 @@ class Grading:
         if len(mesh.points) <= _LARGEST_PILOT:
             # A collapse would draw vertices for ever; the run stops when it reaches the mesh's scale.
             self._settle(lambda: np.minimum(self._for_data(), self._for_pilot()), 2 if collapses else _ROUNDS)
-        self.can_try = len(self.background.points) <= _LARGEST_PILOT and not collapses and not self.warnings
+        self.can_try = len(self.background.points) <= _LARGEST_PILOT and not collapses
 
     def count(self, sizes: Floats) -> float:
         mesh = self.background

@@ -52,7 +52,7 @@ class Derivatives:
         self._edges = mesh.points[self._end] - mesh.points[self._start]
         self._squares = (self._edges**2).sum(axis=1)
         moments = [[self._sum(a * b) for a in self._edges.T] for b in self._edges.T]
-        self._fit = np.linalg.inv(np.transpose(moments, (2, 0, 1)))
+        self._fit: Floats = np.linalg.inv(np.transpose(moments, (2, 0, 1)))
         self._fourths = self._sum(self._squares**2)
 
     def __call__(self, values: Floats) -> tuple[Floats, Floats]:

@@ -161,6 +161,8 @@ class _Loop:
         require_valid(state, self._model.energy, self._mass)
         if state.time > 0 and self._spikes.self_made(state):
             raise SolveError("the population has gathered into a spike as narrow as the mesh")
+        for warning in self._model.shop.warnings.values():
+            self._report.warn(warning)
         with self._report.timing("output"):
             self._recorder.record(state)
         if state.time >= self._recorder.stops[-1] and self._spikes.heavy(state):

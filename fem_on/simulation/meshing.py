@@ -34,9 +34,11 @@ def choose_mesh(problem: Problem, terms: list[Term], machines: int = 1) -> tuple
         return supplied, []
 
     grading = Grading(problem, terms)
+    if numerics.window == "algorithm1" and problem.physics.tau:
+        grading.fall_short("Algorithm 1 is of first order, and the automatic mesh is too coarse for it.")
     background, sizes = grading.background, grading.sizes
     require_memory(problem, max(grading.count(sizes), len(background.points)), machines)
-    if domain.dim == 1 or not grading.can_try:
+    if domain.dim == 1 or not grading.can_try or grading.warnings:
         return domain.graded(background, sizes), grading.warnings
 
     # The grading says where vertices belong; only trial runs on two meshes can say how many.

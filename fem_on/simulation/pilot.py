@@ -46,7 +46,7 @@ def snapshots(problem: Problem, terms: list[Term], mesh: Mesh) -> Iterator[tuple
 
 
 def mesh_difference(problem: Problem, terms: list[Term], *meshes: Mesh) -> float:
-    """The largest relative difference between two meshes in the uptake, and the population's place and width."""
+    """The largest relative difference between two meshes in the uptake, mean position and spread."""
     end, area, tau = problem.schedule.end, problem.domain.area, problem.physics.tau
     stops = [share * area for share in _COMPARED]
     if problem.stimulant.transient or end < stops[0] * (1 - 1e-6):

@@ -3,7 +3,6 @@
 import logging
 import platform
 import time
-from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -39,8 +38,8 @@ class Report:
         self._root, self._began = model.space.comm.rank == 0, began
         self._case = case.to_dict() if self._root else {}
         self._show = self._root and (on_terminal() if progress is None else progress)
-        self._timings = Counter(meshing=meshed - began, setup=time.perf_counter() - meshed)
-        self._earlier = Counter(start.meta.get("timings", {}))
+        self._timings = {"meshing": meshed - began, "setup": time.perf_counter() - meshed}
+        self._earlier = start.meta.get("timings", {})
         model.shop.counts.update(start.meta.get("iterations", {}))
         self._warnings: list[str] = []
         for warning in start.warnings:
@@ -65,7 +64,7 @@ class Report:
     def timing(self, name: str) -> Iterator[None]:
         began = time.perf_counter()
         yield
-        self._timings[name] += time.perf_counter() - began  # type: ignore[assignment]
+        self._timings[name] = self._timings.get(name, 0.0) + time.perf_counter() - began
 
     @contextmanager
     def progress(self, first: float) -> Iterator[Callable[[float], object]]:
@@ -82,12 +81,12 @@ class Report:
     def carried(self) -> dict[str, Any]:
         """What a checkpoint keeps, so that a resumed run reports on the whole."""
         total = time.perf_counter() - self._began
-        timings = Counter({**self._timings, "solve": total - sum(self._timings.values()), "total": total})
-        timings.update(self._earlier)
+        timings = {**self._timings, "solve": total - sum(self._timings.values()), "total": total}
+        timings |= {name: timings.get(name, 0.0) + seconds for name, seconds in self._earlier.items()}
         return {
             "warnings": self._warnings,
             "iterations": dict(self._model.shop.counts),
-            "timings": dict(timings),
+            "timings": timings,
         }
 
     def summary(self, status: str, message: str, state: State, uptake: float) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """Optimal Navigation: a chain of windows, each on as many slices as the accuracy needs."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass, replace
 
 import numpy as np
@@ -21,6 +21,8 @@ _SAME_TIME = 1e-9
 _ACCEPT = 1.5
 _COARSE_WILL_DO = 0.35
 _FADING_WINDOWS = 16
+# At an accuracy of 1%, by dimension. Past these one window takes many minutes.
+_MOST_SLICES = {1: 256, 2: 32}
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,8 @@ class Navigation:
     ) -> None:
         self._energy, self._solver, self._tau = energy, solver, tau
         self._numerics, self._shop, self._space = numerics, shop, energy.space
+        most = _MOST_SLICES[self._space.dim] * max(1.0, 0.01 / numerics.accuracy) ** 0.5
+        self._most_slices = min(most, limits.SLICES)
 
     def evolve(self, state: State, stops: list[float]) -> Iterator[State]:
         tau, space, plan = self._tau, self._space, _Plan(**state.memory)
@@ -73,7 +77,7 @@ class Navigation:
             state = states[-1]
 
     def _solve(self, window: Window, state: State, marks: list[float], plan: _Plan) -> tuple[Path, _Plan]:
-        tau, start = self._tau, plan.window * self._tau
+        tau = self._tau
         cuts = [mark for mark in marks if mark < tau]
         solved = 0
 
@@ -96,29 +100,35 @@ class Navigation:
                 path = solve(plan.slices)
                 due = moved(path) > 1.5 * plan.activity + 1e-6 * self._space.integral(state.density)
             if due:
-                count, split = max(1, plan.slices // 2), 2
-                coarse = solve(count)
-                allowance = max(1.0, self._fading / (plan.window + 1)) ** 0.5
-                while True:
-                    path = solve(count, split)
-                    difference = (
-                        disagreement(coarse, path, state.density, start, marks, self._energy) / allowance
-                    )
-                    if difference <= _ACCEPT * self._numerics.accuracy:
-                        break
-                    if 2 * (len(path.nodes) - 1) > limits.SLICES:
-                        raise SolveError(
-                            f"{len(path.nodes) - 1} slices still leave an error of {difference / 3:.1e} in the "
-                            "window. Raise solver.accuracy, or choose solver.slices yourself"
-                        )
-                    coarse, split = path, 2 * split
-                halve = difference <= _COARSE_WILL_DO * self._numerics.accuracy
-                wait = 1 + plan.window // 2
-                plan = replace(plan, slices=count * split // (1 + halve), check=plan.window + wait)
-                plan = replace(plan, activity=moved(path))
+                path, slices = self._refine(solve, plan, state.density, marks)
+                wait = min(plan.window // 2, 3) if self._energy.transient else plan.window // 2
+                plan = replace(plan, slices=slices, check=plan.window + wait + 1, activity=moved(path))
         self._shop.counts["windows"] += 1
         most = max(plan.most_slices, int(np.count_nonzero(np.diff(path.nodes))))
         return path, replace(plan, window=plan.window + 1, most_slices=most)
+
+    def _refine(
+        self, solve: Callable[[int, int], Path], plan: _Plan, density: Floats, marks: list[float]
+    ) -> tuple[Path, int]:
+        """Doubles the slices until two solutions agree. Returns the finer, and the slices to go on with."""
+        allowed = self._numerics.accuracy * max(1.0, self._fading / (plan.window + 1)) ** 0.5
+        # The first windows differ too much for one's slices to say anything of the next.
+        count, split = 1 if plan.window == 1 else max(1, plan.slices // 2), 2
+        coarse = solve(count, 1)
+        while True:
+            path = solve(count, split)
+            difference = disagreement(coarse, path, density, plan.window * self._tau, marks, self._energy)
+            if difference <= _ACCEPT * allowed:
+                return path, count * split // (2 if difference <= _COARSE_WILL_DO * allowed else 1)
+            if 2 * count * split > self._most_slices:
+                self._shop.warnings.setdefault(
+                    "slices",
+                    f"In window {plan.window + 1}, {count * split} slices leave an estimated error of "
+                    f"{difference / 3:.1%}, and more are not chosen automatically. Check the result with "
+                    "`fem-on verify`, or set solver.slices.",
+                )
+                return path, count * split
+            coarse, split = path, 2 * split
 
     def _states(self, path: Path, first: State, marks: dict[float, float], plan: _Plan) -> Iterator[State]:
         """The window's densities up to its last mark."""

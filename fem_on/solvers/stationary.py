@@ -65,7 +65,7 @@ def _descent(energy: FreeEnergy, give: Floats, residual: Floats) -> Floats:
 
 
 class _Response:
-    """The density that minimises the local terms in a fixed potential, and its derivative by the potential."""
+    """The density that minimises the local terms in a fixed potential, and its derivative by that."""
 
     def __init__(self, energy: FreeEnergy, initial: Floats) -> None:
         self._energy, self._space = energy, energy.space
@@ -101,7 +101,10 @@ class _Response:
     def _slope(self, logs: Floats) -> tuple[Floats, Floats]:
         """f' at the density exp(logs), and its derivative by logs."""
         density, excess = np.exp(logs), self._energy.excess
-        return self._diffusion * logs + excess(density, 1), self._diffusion + density * excess(density, 2)
+        slope, curvature = excess(density, 1), excess(density, 2)
+        # Past a pole of a user's term nothing is admitted.
+        slope = np.where(np.isfinite(slope) & (curvature >= 0), slope, np.inf)
+        return self._diffusion * logs + slope, self._diffusion + density * curvature
 
     def _invert(self, target: Floats) -> tuple[Floats, Floats]:
         bottom, top = np.full_like(target, _LOWEST), self._top
@@ -125,7 +128,7 @@ class _Response:
 def _root(
     function: Callable[[Floats], tuple[Floats, Floats]], x: Floats, low: Floats, high: Floats, space: Space
 ) -> Floats:
-    """Where increasing functions vanish: Newton's method, bisecting wherever it leaves the bracket or dawdles."""
+    """Where increasing functions vanish: Newton's method, bisecting where it strays or dawdles."""
     x, stride = np.clip(x, low, high), high - low
     for _ in range(300):
         with np.errstate(all="ignore"):

@@ -28,9 +28,25 @@ class Edges:
 
     def __init__(self, transport: Transport, entropy: bool) -> None:
         self._transport, self._entropy = transport, entropy
-        self._weights = -transport.stiffness
-        self._weights[transport.diagonal] = 0.0
+        self._weights = self._straight = np.where(
+            transport.rows == transport.columns, 0.0, -transport.stiffness
+        )
         self.outflow = transport.row_sums
+        self._along = [self.rise(axis) for axis in transport.space.points.T]
+
+    def bend(self, landscape: Floats) -> None:
+        """Allows for the landscape's curvature along each edge, which removes most of the error in space.
+
+        An edge resists as the mean of exp(-V) along it. The fluxes take V as linear; this is the first
+        correction for a parabola, bounded so that an unresolved landscape cannot block or short an edge.
+        """
+        if self._entropy:
+            slopes = self._transport.gradient(landscape).T
+            sag = -sum(self.rise(slope) * along for slope, along in zip(slopes, self._along, strict=True)) / 8
+            size = np.abs(self.rise(landscape)) + 1e-2
+            self._weights = self._straight * np.exp(
+                np.tanh(sag * 4 / size * (1 / np.tanh(size / 2) - 2 / size))
+            )
 
     def ends(self, values: Floats) -> tuple[Floats, Floats]:
         transport = self._transport

@@ -20,7 +20,7 @@ class SlowSignal:
         poisson, rate = self._poisson, self._signal_time / length
 
         def approximate(source: Floats) -> Floats:
-            return source - rate * poisson.screened(source, rate)
+            return poisson.screened_source(source, rate)
 
         def exact(source: Floats) -> Floats:
             signal = poisson(source)
@@ -28,4 +28,4 @@ class SlowSignal:
 
         if poisson.walls != "free-space":
             return approximate(lead)
-        return self._krylov(exact, approximate, lead, 1e-8, 200)
+        return self._krylov(exact, approximate, lead - poisson.space.piece_means(lead), 1e-8, 200)

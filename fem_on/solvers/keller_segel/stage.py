@@ -33,6 +33,7 @@ class StageSolver:
         self._energy, self._shop, self._space = energy, shop, transport.space
         self._tolerance, self._most = tolerance, most or _NEWTON_STEPS
         self.edges = Edges(transport, energy.entropy)
+        self.edges.bend(energy.landscape(0.0))
         self._linear = not energy.locals and energy.poisson is None
         self._matrix = Matrix(shop, self._space.size, *transport.pattern)
         options = shop.factorisation("lu", self._space.vertices)
@@ -58,6 +59,8 @@ class StageSolver:
     ) -> Stage:
         """Solves a stage from `guess`. The `first` of a step linearises afresh."""
         space, edges, landscape = self._space, self.edges, self._energy.landscape(time)
+        if self._energy.transient:
+            edges.bend(landscape)
         if self._linear:
             if self._slopes is None or self._energy.transient:
                 self._factorise(edges.slopes(guess, landscape), length)

@@ -60,8 +60,6 @@ class KellerSegel:
             left = stop - state.time
             count = max(1, math.ceil(left / proposal - 1e-6))
             length = left / count if count <= 4 else proposal
-            if length <= 1e-14 * state.time:
-                raise SolveError("the time step has shrunk to round-off")
             try:
                 with np.errstate(over="ignore", invalid="ignore"):
                     result, error = self._attempt(state, length, stop if count == 1 else state.time + length)
@@ -78,7 +76,9 @@ class KellerSegel:
                     return result
                 cause, proposal = "its error stayed too large", length * max(growth, 0.1)
             self._shop.counts["rejected_steps"] += 1
-        raise SolveError(f"a time step was shortened {_MOST_REJECTIONS} times, but {cause}")
+            if proposal <= 1e-12 * state.time:
+                break
+        raise SolveError(f"however short the time step, {cause}")
 
     def _attempt(self, state: State, length: float, time: float) -> tuple[State, float]:
         """The state one step on, and its estimated error over the tolerance."""
@@ -102,6 +102,8 @@ class KellerSegel:
         density = edges.transfer(state.density, np.asarray(moved))
         if density is None:
             raise SolveError("the density could not be kept non-negative")
+        if not energy.admits(density):
+            raise SolveError("the density reached a value where a LocalTerm is not finite and convex")
         source = stages[-1].source
         free_energy = energy(density, time, source)
         result = State(time, density, state.uptake + length * _WEIGHTS @ rates, free_energy, source=source)

@@ -73,6 +73,8 @@ class Newton:
             self._update(point)
             step = self._step(point, residual, self._barrier, self._barrier, self._forcing(progress))
             point = self._retracted(point, step)
+            if not self.equations.energy.admits(point.y[-1]):
+                break
         raise NotConverged(f"Newton's method stalled at a residual of {progress.residual:.1e}")
 
     def descend(self, most: int) -> Iterate:
@@ -93,6 +95,8 @@ class Newton:
                 upper = target if self._ceiling is None else target + guess.y * guess.p
             step = self._step(point, residual, lower, upper, rtol)
             length = self._reach(point, step, _TO_BOUNDARY)
+            while length > 1e-12 and not self.equations.energy.admits(point.y[-1] + length * step.y[-1]):
+                length /= 2
             point = point.moved(step, length)
             # A rough step is stopped short by the bounds, at vertices that weigh little in the residual.
             rtol = max(rtol / 10, 1e-8) if length < 0.3 else min(rtol * 10, _INTERIOR_RTOL)

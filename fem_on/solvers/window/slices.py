@@ -32,10 +32,13 @@ def level_at(path: Path, time: float) -> int:
 
 def uptakes(path: Path, start: float, energy: FreeEnergy) -> Floats:
     """The uptake from the window's start to each of its densities, by the midpoint rule."""
-    slices = zip(path.times[:-1], path.densities[:-1], strict=True)
-    rates = energy.space.add([(energy.stimulant(start + s) * y) @ energy.space.mass for s, y in slices])
-    gains = np.diff(path.nodes) * rates
+    gains = np.diff(path.nodes) * _rates(path, start, energy)[:-1]
     return np.append(np.cumsum(gains) - gains / 2, gains.sum())
+
+
+def _rates(path: Path, start: float, energy: FreeEnergy) -> Floats:
+    levels = zip(path.times, path.densities, strict=True)
+    return energy.space.add([(energy.stimulant(start + s) * y) @ energy.space.mass for s, y in levels])
 
 
 @dataclass(frozen=True)
@@ -56,7 +59,7 @@ def _observe(density: Floats, time: float, energy: FreeEnergy) -> _Observed:
     # Weighted by the density once more, so that the last few stragglers do not decide it.
     shape = space.add(offsets.T * (weights * density) @ offsets) / space.total(weights * density)
     # A stimulant of both signs, or one far from everybody, can give a rate near zero.
-    least = 0.05 * gross + 1e-7 * mass * space.maximum(np.abs(stimulant))
+    least = 0.05 * gross + 0.01 * mass * space.integral(np.abs(stimulant)) / space.volume
     free_energy = energy(density, time)
     return _Observed(
         [np.array(rate), mean, shape, np.array(free_energy)],
@@ -79,6 +82,7 @@ def disagreement(
     """
     before = _observe(density, start, energy)
     gains = [uptakes(path, start, energy) for path in (coarse, fine)]
+    times, rates = np.append(0.0, fine.times), np.append(before.values[0], _rates(fine, start, energy))
     worst = 0.0
     for stop in stops:
         levels = level_at(coarse, stop), level_at(fine, stop)
@@ -90,5 +94,7 @@ def disagreement(
             worst = max(worst, float(np.linalg.norm(a - b)) / (scale or 1.0))
         gain = gains[1][levels[1]]
         scale = max(abs(gain), 0.1 * stop * exact.sizes[0])
-        worst = max(worst, abs(gains[0][levels[0]] - gain) / (scale or 1.0))
+        # Two coarse solutions can agree by chance; two quadrature rules on the finer one then do not.
+        joined = np.trapezoid(rates[: levels[1] + 2], times[: levels[1] + 2])
+        worst = max(worst, max(abs(gains[0][levels[0]] - gain), abs(joined - gain)) / (scale or 1.0))
     return worst

@@ -27,6 +27,7 @@ class SpaceTimeFactor:
         self._constraint = Matrix(shop, size, np.vstack([rows, rows[:-1]]), np.vstack([columns, columns[1:]]))
         self._x, self._y = map(shop.keep, self._constraint.mat.createVecs())
         self._solver: Solver | None = None
+        self._measured = False
 
     def update(self, compliance: Floats) -> None:
         equations, shop = self._equations, self._shop
@@ -62,6 +63,8 @@ class SpaceTimeFactor:
         self._x.array_w[:] = weighted.T.ravel()
         scaled.multTranspose(self._x, self._y)
         phi = self._solver(rhs[0].T + self._y.array_r.reshape(size, levels))
+        if not self._measured:
+            self._shop.fill, self._measured = self._solver.fill() / levels, True
         self._x.array_w[:] = phi.ravel()
         scaled.mult(self._x, self._y)
         return np.stack([phi.T, self._root * (self._y.array_r.reshape(size, levels).T - weighted)])

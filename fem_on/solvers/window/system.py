@@ -132,11 +132,15 @@ def _ladder(equations: Equations, shop: Workshop) -> list[_Rung]:
     if shop.method == "direct" or (shop.method == "auto" and space.dim == 1):
         return [factor]
     incomplete, complete = (partial(Sweeps, equations, shop, exact) for exact in (False, True))
-    size = 48 * space.vertices * math.log2(space.vertices + 1) * levels**2
-    if shop.method == "iterative" or size > _LARGEST_FACTOR_BYTES * space.comm.size:
+    # Entries in a row of the factor: as measured on this mesh, or else as on a compact domain.
+    row = levels * (shop.fill or 5.5 * math.log2(space.vertices + 1))
+    if (
+        shop.method == "iterative"
+        or 8 * row * space.vertices * levels > _LARGEST_FACTOR_BYTES * space.comm.size
+    ):
         return [_Rung(incomplete, _MOST_ITERATIONS // 3), _Rung(complete, _MOST_ITERATIONS)]
-    # A factorisation grows as vertices^1.5 levels^3, and an iteration as vertices x levels.
-    budget = int(12 + 0.04 * math.sqrt(space.vertices) * levels**2)
+    # A factorisation takes about row^2 operations an unknown; an iteration, the time of some 3,000.
+    budget = int(12 + (row**2 / 3500 if shop.fill else 0.03 * math.sqrt(space.vertices) * levels**2))
     if budget < 150:
         return [_Rung(incomplete, budget), factor]
     return [

@@ -1,0 +1,144 @@
+"""The rest of the plane, as a boundary condition: the exterior Dirichlet-to-Neumann map.
+
+Costabel's symmetric coupling of finite and boundary elements. Its matrix is dense over the boundary
+alone. The signal is smooth across a wall, so corners cost no accuracy.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import psutil
+from scipy.linalg import solve
+from scipy.sparse import csr_array
+from scipy.special import xlogy
+
+from fem_on.arrays import Floats, Integers
+from fem_on.errors import InputError
+from fem_on.fem.space import Space
+from fem_on.runtime.parallel import together
+from fem_on.runtime.stack import dolfinx
+
+_PAIRS_AT_ONCE = 100_000
+# Edges closer than this many lengths get the finer rule.
+_NEAR = 4.0
+
+
+@dataclass(frozen=True)
+class Walls:
+    """The whole boundary, on every rank.
+
+    Attributes:
+        indices: The sorted global indices of its vertices.
+        facets: Places in `indices`. An edge has the domain on its left.
+        owned: The places of this rank's vertices, whose local indices are `local`.
+    """
+
+    indices: Integers
+    points: Floats
+    facets: Integers
+    owned: slice
+    local: Integers
+
+
+def walls_of(space: Space) -> Walls:
+    comm, first = space.comm, space.starts[space.comm.rank]
+    indices, facets = np.unique(np.concatenate(comm.allgather(_exterior_facets(space))), return_inverse=True)
+    owned = slice(*np.searchsorted(indices, [first, first + space.size]))
+    local = indices[owned] - first
+    points = np.concatenate(comm.allgather(space.points[local]))
+    return Walls(indices, points, facets.reshape(-1, space.dim), owned, local)
+
+
+def exterior_map(walls: Walls, space: Space) -> tuple[Floats, float]:
+    """This rank's rows of the map, and the constant that it adds to the Green's function to be definite."""
+    reach = 2 * float(np.linalg.norm(np.ptp(walls.points, axis=0)))
+    if space.dim == 1:
+        return _on_a_line(walls.points[:, 0], reach)[walls.owned], reach / 2
+    with together(space.comm):
+        if 40 * len(walls.facets) ** 2 > psutil.virtual_memory().available:
+            raise InputError(
+                f"Free-space interaction on {len(walls.facets):,} boundary edges does not fit in memory. "
+                'Coarsen the outline, or set model.interaction to "neumann" or "dirichlet".'
+            )
+    return _in_the_plane(walls, reach), float(np.log(reach) / (2 * np.pi))
+
+
+def _on_a_line(x: Floats, reach: float) -> Floats:
+    order, matrix = np.argsort(x), np.zeros((len(x), len(x)))
+    link = np.array([[1.0, -1.0], [-1.0, 1.0]])
+    for gap in order[1:-1].reshape(-1, 2):
+        matrix[np.ix_(gap, gap)] = link / max(float(np.ptp(x[gap])), 1e-9 * reach)
+    ends, span = order[[0, -1]], np.ptp(x)
+    matrix[np.ix_(ends, ends)] = np.linalg.inv((reach - span * (1 - np.eye(2))) / 2) - link / span
+    return matrix
+
+
+def _in_the_plane(walls: Walls, reach: float) -> Floats:
+    """W + (1/2 - K)^T V^-1 (1/2 - K), with constant fluxes on the edges."""
+    starts, ends = walls.points[walls.facets.T] / reach
+    lengths, count = np.linalg.norm(ends - starts, axis=1), len(walls.facets)
+    first, second = (
+        csr_array((np.ones(count), (np.arange(count), f)), (count, len(walls.points))) for f in walls.facets.T
+    )
+    single, trace = np.empty((count, count)), np.empty((count, len(walls.points)))
+    middles = (starts + ends) / 2
+    for rows in np.array_split(np.arange(count), 1 + count**2 // _PAIRS_AT_ONCE):
+        layers = _layers(starts[rows, None], ends[rows, None], starts, ends, *_rule(2, False))
+        apart = np.linalg.norm(middles[rows, None] - middles, axis=2)
+        i, j = np.nonzero(apart < _NEAR * np.maximum(lengths[rows, None], lengths))
+        layers[:, i, j] = _layers(starts[rows[i]], ends[rows[i]], starts[j], ends[j], *_rule(20, True))
+        layers[1:, np.arange(len(rows)), rows] = -lengths[rows] / 4
+        single[rows], trace[rows] = layers[0], -(layers[1] @ first + layers[2] @ second)
+    single = (single + single.T) / 2
+    along = csr_array((second - first) / lengths[:, None])
+    hypersingular = (along[:, walls.owned].T @ single) @ along
+    # The two faces of a slit have the same row.
+    single[np.diag_indices(count)] += 1e-6 * lengths**2
+    fluxes = solve(single, trace[:, walls.owned], assume_a="sym", overwrite_a=True)
+    return hypersingular + fluxes.T @ trace
+
+
+def _rule(count: int, graded: bool) -> tuple[Floats, Floats]:
+    """Gauss's rule on the unit interval; `graded` crowds it towards the ends, where edges meet."""
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    nodes, weights = (nodes + 1) / 2, weights / 2
+    return (nodes**2 * (3 - 2 * nodes), 6 * weights * nodes * (1 - nodes)) if graded else (nodes, weights)
+
+
+def _layers(
+    from_start: Floats, from_end: Floats, start: Floats, end: Floats, nodes: Floats, weights: Floats
+) -> Floats:
+    """Over one edge by quadrature, another's exact single layer, and the double layers of its two hats."""
+    length = np.linalg.norm(end - start, axis=-1)
+    tx, ty = np.moveaxis(end - start, -1, 0) / length
+    total: Floats = np.zeros(1)
+    for node, weight in zip(nodes, weights, strict=True):
+        dx, dy = np.moveaxis(from_start + node * (from_end - from_start) - start, -1, 0)
+        a, out = -(dx * tx + dy * ty), dx * ty - dy * tx
+        # Across a slit, the target lies just outside.
+        out = np.where(np.abs(out) < 1e-9 * length, 0.0, out)
+        b = a + length
+        near, far = a * a + out * out, b * b + out * out
+        angle = np.arctan2(out * length, out * out + a * b)
+        logarithm = (xlogy(b, far) - xlogy(a, near)) / 2 - length + out * angle
+        rising = ((xlogy(out, far) - xlogy(out, near)) / 2 - a * angle) / length
+        total = total + weight * np.stack([-logarithm, angle - rising, rising])
+    return total * np.linalg.norm(from_end - from_start, axis=-1) / (2 * np.pi)
+
+
+def _exterior_facets(space: Space) -> Integers:
+    """The global vertices of this rank's boundary facets."""
+    topology, dofmap, dim = space.mesh.topology, space.V.dofmap, space.dim
+    topology.create_connectivity(dim - 1, dim)
+    topology.create_connectivity(dim, dim - 1)
+    facets = topology.connectivity(dim, dim - 1).array.reshape(-1, dim + 1)
+    cells, sides = np.nonzero(np.isin(facets, dolfinx.mesh.exterior_facet_indices(topology)))
+    if dim == 1:
+        corners = sides[:, None]
+    else:
+        # A triangle's facet has the number of the corner that it faces.
+        corners = (sides[:, None] + [1, 2]) % 3
+        a, b, c = np.moveaxis(space.mesh.geometry.x[space.mesh.geometry.dofmaps[0][cells]], 1, 0)
+        corners = np.where(np.cross(b - a, c - a)[:, 2:] > 0, corners, corners[:, ::-1])
+    local = dofmap.list[cells[:, None], corners]
+    return dofmap.index_map.local_to_global(local.ravel()).reshape(-1, dim)

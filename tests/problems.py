@@ -1,0 +1,56 @@
+"""Small cases and measurements that the solver tests share."""
+
+import numpy as np
+
+import fem_on
+
+
+def patch(*centre, sigma=0.05, weight=1.0):
+    return {"patches": [{"centre": list(centre), "sigma": sigma, "weight": weight}]}
+
+
+def make(shape="interval", stimulant="0", initial="1", *, end, h=None, frames=4, solver=None, **model):
+    domain = {"shape": shape} if isinstance(shape, str) else shape
+    if h is not None:
+        domain = {**domain, "mesh_size": h}
+    return fem_on.Case(
+        domain=domain,
+        stimulant=stimulant,
+        initial=initial,
+        model={"pe1": 1.0, **model},
+        time={"end": end},
+        output={"frames": frames},
+        solver=solver or {},
+    )
+
+
+def solve(*arguments, terms=(), **options):
+    return fem_on.run(make(*arguments, **options), terms=terms)
+
+
+def moments(result, frame=-1):
+    """The mean position and the covariance."""
+    weights = result.weights * result.density[frame]
+    mean = np.average(result.points, axis=0, weights=weights)
+    return mean, np.atleast_2d(np.cov(result.points.T, aweights=weights, bias=True))
+
+
+def distance(result, density, frame=-1):
+    """The relative L1 distance of a frame from `density`."""
+    return result.weights @ np.abs(result.density[frame] - density) / (result.weights @ density)
+
+
+def fitted_order(sizes, errors):
+    return np.polyfit(np.log(sizes), np.log(errors), 1)[0]
+
+
+def assert_invariants(result, falling=True):
+    """Mass from the frames themselves, sign, and the free energy from step to step or window to window."""
+    masses = result.density @ result.weights
+    assert np.abs(masses / masses[0] - 1).max() < 1e-10
+    assert result.density.min() >= 0
+    times, energy = result.series["time"], result.series["free_energy"]
+    if tau := result.summary["case"]["model"]["tau"]:
+        energy = energy[np.abs(times / tau - np.round(times / tau)) < 1e-9]
+    if falling:
+        assert np.diff(energy).max(initial=0.0) <= 1e-9 * (abs(energy[0]) + abs(energy[-1]) + masses[0])

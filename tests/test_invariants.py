@@ -1,0 +1,137 @@
+"""What must hold on any mesh and for any model, and on any number of ranks."""
+
+import json
+
+import meshio
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from problems import assert_invariants, make, patch, solve
+from processes import run_python
+from scipy.spatial import Delaunay
+
+import fem_on
+
+MODELS = [
+    {},
+    {"omega": 0.2},
+    {"pe2": -30.0, "interaction": "neumann"},
+    {"pe2": 6.0, "omega": 0.05},
+    {"entropy": False, "porous": 2.0},
+]
+
+
+def write(path, points, cells):
+    meshio.write(path, meshio.Mesh(np.column_stack([points, 0 * points[:, 0]]), [("triangle", cells)]))
+    return {"file": path, "refine": False}
+
+
+@settings(max_examples=25)
+@given(
+    seed=st.integers(0, 10**6),
+    stretch=st.sampled_from([1.0, 4.0, 20.0]),
+    tau=st.sampled_from([0.0, 0.0, 1e-6, 1e-3, 0.3]),
+    pe1=st.floats(-3, 3),
+    model=st.sampled_from(MODELS),
+    initial=st.sampled_from(["1", "max(0, x)", "exp(-200*(x**2 + y**2))"]),
+)
+def test_invariants_on_random_sheared_meshes(tmp_path_factory, seed, stretch, tau, pe1, model, initial):
+    random = np.random.default_rng(seed)
+    points = random.uniform(-0.5, 0.5, (60, 2))
+    # Triangulated under another metric, the mesh is far from Delaunay.
+    domain = write(
+        tmp_path_factory.mktemp("mesh") / "m.vtu", points, Delaunay(points * [stretch, 1]).simplices
+    )
+    stimulant = patch(*random.uniform(-0.3, 0.3, 2), sigma=0.12)
+    end = 3 * tau or 0.1
+    assert_invariants(
+        solve(domain, stimulant, initial, end=end, tau=tau, pe1=pe1, solver={"slices": 2}, **model)
+    )
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("tau", [0.0, 0.01])
+@pytest.mark.parametrize("model", [{}, {"pe2": 8.0}, {"pe2": 8.0, "interaction": "neumann", "omega": 0.1}])
+def test_each_piece_keeps_its_own_mass_also_when_it_has_none(tau, model, shared_path, comm):
+    square = np.stack(np.meshgrid(*[np.linspace(0, 0.3, 7)] * 2), axis=-1).reshape(-1, 2)
+    cells = Delaunay(square).simplices
+    points = np.vstack([square + np.array([0.4 * k, 0]) for k in range(3)])
+    domain = comm.bcast(
+        write(shared_path / "m.vtu", points, np.vstack([cells + 49 * k for k in range(3)]))
+        if comm.rank == 0
+        else None
+    )
+    result = solve(
+        domain, "x + y", "where(x < 0.35, 1, where(x < 0.75, 0, 1e-6))", end=0.03, tau=tau, pe1=5.0, **model
+    )
+    piece = np.floor(result.points[:, 0] / 0.39)
+    masses = [result.density[-1] @ (result.weights * (piece == k)) for k in range(3)]
+    np.testing.assert_allclose(masses, [0.09, 0, 0.09e-6], rtol=1e-10, atol=0)
+    assert result.series["distance_to_stationary"][-1] < 0.5
+    assert_invariants(result)
+
+
+RANKS = """
+    import json, sys
+    import numpy as np
+    import fem_on
+    from fem_on.runtime.stack import MPI
+
+    results = [fem_on.run(fem_on.Case(**case)) for case in json.loads(sys.argv[1])]
+    if MPI.COMM_WORLD.rank == 0:
+        np.savez(sys.argv[2], *[np.append(r.density[-1], r.uptake) for r in results])
+"""
+
+
+def test_one_two_and_three_ranks_agree(tmp_path):
+    disc = {"shape": "disc", "stimulant": patch(0.1, 0.1, sigma=0.12), "end": 0.02, "h": 0.07, "frames": 1}
+    cases = [
+        make(**disc),
+        make(**disc, pe2=8.0, omega=0.05, solver={"tolerance": 1e-9}),
+        make(**disc, tau=0.01, solver={"slices": 2}),
+        make(**disc, tau=0.01, pe1=0.2, pe2=8.0),
+        make("interval", patch(0.1), end=0.015, h=0.02, tau=0.01, pe1=2.0, pe2=5.0),
+    ]
+    text = json.dumps([case.to_dict() for case in cases])
+    for ranks in (1, 2, 3):
+        run_python(RANKS, text, tmp_path / f"{ranks}.npz", ranks=ranks)
+    serial, *parallel = (np.load(tmp_path / f"{ranks}.npz") for ranks in (1, 2, 3))
+    for other in parallel:
+        for name in serial:
+            assert other[name][-1] == pytest.approx(serial[name][-1], rel=1e-6)
+            np.testing.assert_allclose(other[name], serial[name], atol=1e-6 * serial[name].max())
+
+
+def test_a_peak_that_the_mesh_cannot_hold_is_reported():
+    result = solve("disc", patch(0.0, 0.0), end=0.05, h=0.05, pe1=2.0)
+    assert "as narrow as the mesh" in result.summary["warnings"][0]
+
+
+def test_supplied_mesh_is_refined_where_needed_unless_told_not_to(tmp_path):
+    points = np.stack(np.meshgrid(*[np.linspace(-0.5, 0.5, 5)] * 2), axis=-1).reshape(-1, 2)
+    domain = write(tmp_path / "m.vtu", points, Delaunay(points).simplices)
+    case = make(domain, patch(0.13, 0.12, sigma=0.03), end=0.03, pe1=0.05)
+    assert len(fem_on.run(case).points) == 25
+    refined = fem_on.run(case.replace({"domain.refine": True}))
+    assert refined.uptake == pytest.approx(
+        fem_on.run(case.replace({"domain.shape": "square"})).uptake, rel=0.01
+    )
+    assert refined.summary["resolution"]["longest_edge"] > 4 * refined.summary["resolution"]["shortest_edge"]
+
+
+@pytest.mark.parametrize("shape", ["interval", "square"])
+def test_automatic_mesh_finds_a_narrow_bump_and_a_jump(shape):
+    dim = 1 if shape == "interval" else 2
+    bump = "1 + 300*exp(-((x - 0.213)**2" + " + (y - 0.117)**2" * (dim - 1) + ")/2e-4)"
+    result = solve(shape, bump, "where(x > -0.1234, 1, 0)", end=1e-6, pe1=0.0)
+    assert result.series["mass"][0] == pytest.approx(0.6234, rel=0.01)
+    assert result.series["uptake_rate"][0] == pytest.approx(
+        0.6234 + 300 * (np.pi * 2e-4) ** (dim / 2), rel=0.01
+    )
+    assert result.summary["resolution"]["shortest_edge"] > 1e-5
+
+
+def test_a_run_that_cannot_fit_is_refused_before_meshing():
+    with pytest.raises(fem_on.InputError, match="GB of memory"):
+        solve("square", "x", end=1.0, h=3e-4, tau=0.1, solver={"slices": 1000})
