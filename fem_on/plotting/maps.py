@@ -27,8 +27,8 @@ def snapshots(strips: Sequence[Strip], field: str) -> Figure:
     """A row for each result and a column for each time."""
     scale = common_scale(strips)
     figure, axes = _grid(strips, field, scale, len(strips), len(strips[0].times), 3.2)
-    for strip, row in zip(strips, axes, strict=True):
-        for panel, image, time in zip(row, _render(strip, scale), strip.times, strict=True):
+    for strip, row, images in zip(strips, axes, _render(strips, scale), strict=True):
+        for panel, image, time in zip(row, images, strip.times, strict=True):
             _draw(panel, strip, image)
             panel.set_title(_title(strip, time), fontsize="medium")
         if field == "density" and _contour_stimulant(row[0], strip):
@@ -41,7 +41,7 @@ def film(strips: Sequence[Strip], field: str) -> Iterator[Figure]:
     """One figure with the results side by side, brought to each time in turn."""
     scale = common_scale(strips)
     figure, axes = _grid(strips, field, scale, 1, len(strips), 4.2)
-    rendered = [_render(strip, scale) for strip in strips]
+    rendered = _render(strips, scale)
     for number in range(len(strips[0].times)):
         for strip, panel, images in zip(strips, axes[0], rendered, strict=True):
             if number == 0:
@@ -92,22 +92,32 @@ def _view(strip: Strip) -> tuple[Floats, Floats]:
     return np.array([centre - size * pixel / 2, centre + size * pixel / 2]), size
 
 
-def _render(strip: Strip, scale: Scale) -> list[Floats]:
+def _render(strips: Sequence[Strip], scale: Scale) -> list[list[Floats]]:
+    """The images of each strip, all from one worker, as starting it costs more than drawing."""
+    with tempfile.TemporaryDirectory() as scratch:
+        folders = [Path(scratch, str(number)) for number in range(len(strips))]
+        for strip, folder in zip(strips, folders, strict=True):
+            _write_job(strip, scale, folder)
+        worker = Path(__file__).with_name("worker.py")
+        done = subprocess.run(
+            [sys.executable, "-P", worker, *folders], stdin=subprocess.DEVNULL, capture_output=True
+        )
+        if done.returncode != 0:
+            raise FemOnError(_explain(done.returncode, done.stderr.decode(errors="replace")))
+        return [
+            [np.asarray(Image.open(folder / f"{number}.png")) for number in range(len(strip.times))]
+            for strip, folder in zip(strips, folders, strict=True)
+        ]
+
+
+def _write_job(strip: Strip, scale: Scale, folder: Path) -> None:
     corners, size = _view(strip)
     # OpenGL works in single precision, too coarse for map coordinates as they come.
     points = (strip.result.points - corners.mean(axis=0)) / (np.ptp(corners[:, 1]) / 2)
     shades = np.array([scale.shades(values) for values in strip.values], dtype=np.float32)
-    with tempfile.TemporaryDirectory() as folder:
-        job = Path(folder, "job.npz")
-        np.savez(job, points=points, cells=strip.result.cells, shades=shades, size=size, colours=COLOURS)
-        worker = Path(__file__).with_name("worker.py")
-        done = subprocess.run(
-            [sys.executable, "-P", worker, folder], stdin=subprocess.DEVNULL, capture_output=True
-        )
-        if done.returncode != 0:
-            raise FemOnError(_explain(done.returncode, done.stderr.decode(errors="replace")))
-        images = [np.asarray(Image.open(Path(folder, f"{number}.png"))) for number in range(len(shades))]
-    return images
+    folder.mkdir()
+    cells = strip.result.cells
+    np.savez(folder / "job.npz", points=points, cells=cells, shades=shades, size=size, colours=COLOURS)
 
 
 def _explain(code: int, output: str) -> str:
@@ -127,7 +137,8 @@ def _draw(panel: Axes, strip: Strip, image: Floats) -> None:
     panel.locator_params(nbins=4)
     panel.tick_params(labelsize="small")
     walls = points[boundary_facets(Mesh(points, strip.result.cells))]
-    panel.add_collection(LineCollection(list(walls), colors="0.25", linewidths=0.5), autolim=False)
+    outline = LineCollection(list(walls), colors="0.25", linewidths=0.5, capstyle="round")
+    panel.add_collection(outline, autolim=False)
 
 
 def _contour_stimulant(panel: Axes, strip: Strip) -> bool:

@@ -1,4 +1,4 @@
-"""A script that renders the fields in FOLDER/job.npz with PyVista, as FOLDER/0.png and onwards.
+"""A script that renders the fields in each FOLDER/job.npz with PyVista, as FOLDER/0.png and onwards.
 
 It runs as a process of its own because VTK crashes, with no exception, where it finds no OpenGL.
 """
@@ -31,4 +31,5 @@ def render(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    render(Path(sys.argv[1]))
+    for name in sys.argv[1:]:
+        render(Path(name))
