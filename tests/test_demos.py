@@ -1,0 +1,75 @@
+"""The demos and the tutorial, at a coarse accuracy."""
+
+import runpy
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import fem_on
+
+ROOT = Path(__file__).parents[1]
+TUTORIAL = ROOT / "demos" / "tutorial"
+COARSE = 0.3
+
+
+def demo(name):
+    return runpy.run_path(str(ROOT / "demos" / f"{name}.py"))
+
+
+def assert_sound(result):
+    assert result.summary["status"] == "finished"
+    assert (result.folder / "fields.pvd").is_file()
+    assert result.series["mass"] == pytest.approx(result.series["mass"][0], rel=1e-10)
+    assert result.density.min() >= 0
+    assert result.series["free_energy"][-1] < result.series["free_energy"][0]
+
+
+def test_planning_pays_in_the_lake(tmp_path):
+    ks, on = demo("lake")["lake"](tmp_path, accuracy=COARSE)
+    assert (ks.summary["model"], on.summary["model"]) == ("KS", "ON")
+    assert_sound(ks)
+    assert_sound(on)
+    assert on.uptake > 1.1 * ks.uptake
+
+
+def test_exclusion_holds_a_supercritical_swarm(tmp_path):
+    result, radius = demo("aggregation")["aggregation"](tmp_path, accuracy=COARSE)
+    assert_sound(result)
+    model, mass = result.summary["case"]["model"], result.series["mass"][0]
+    assert model["pe2"] * mass > 8 * np.pi
+    assert (np.diff(radius) < 0).all()
+    assert radius[-1] < radius[0] / 2
+    # Without entropy or walls the swarm is a Bessel function J0(k r), cut at its first zero.
+    k, zero, j1_at_zero = np.sqrt(model["pe2"] / (2 * model["omega"])), 2.4048, 0.5191
+    peak = mass * k**2 / (2 * np.pi * zero * j1_at_zero)
+    assert peak / 2 < result.density[-1].max() < peak
+
+
+def test_the_crowd_queues_at_the_limit_and_gets_through(tmp_path):
+    result, through = demo("corridor")["corridor"](tmp_path, rho_max=1.6, accuracy=COARSE)
+    assert_sound(result)
+    assert result.density.max() <= 1.6 * (1 + 1e-9)
+    mouth = np.linalg.norm(result.points - [-0.2, 0], axis=1).argmin()
+    assert result.density[:, mouth].max() == pytest.approx(1.6, rel=1e-3)
+    assert (np.diff(through) > 0).all()
+    assert through[0] < 0.05
+    assert through[-1] > 0.8
+
+
+@pytest.mark.parametrize("tau", [0, "2 day"])
+def test_the_tutorial_gathers_its_population_on_the_bloom(tmp_path, tau):
+    case = fem_on.load_case(TUTORIAL / "case.toml").replace({"model.tau": tau, "solver.accuracy": COARSE})
+    result = fem_on.run(case, out=tmp_path)
+    assert_sound(result)
+    assert result.series["mass"][0] == pytest.approx(10_000)
+    assert result.times[-1] == pytest.approx(20)
+    invent = demo("tutorial/invent")
+    densest = result.points[result.density[-1].argmax()]
+    assert np.linalg.norm((densest - invent["MIDDLE"]) * invent["KM_PER_DEGREE"] - invent["BLOOM"]) < 1
+
+
+def test_the_tutorial_shows_the_case_that_it_ships():
+    shown = (ROOT / "docs" / "tutorial.md").read_text().split("```toml\n")[1].split("```")[0]
+    assert tomllib.loads(shown) == tomllib.loads((TUTORIAL / "case.toml").read_text())
