@@ -77,16 +77,12 @@ def test_what_is_missing_is_named_in_one_line(tmp_path, fault):
 
 
 @pytest.mark.parallel
-def test_forms_and_expressions_compile_on_every_rank(comm):
-    import numpy as np
+def test_forms_compile_on_every_rank(comm):
     import ufl
 
-    from fem_on.runtime.jit import compile_expression, compile_form
+    from fem_on.runtime.jit import compile_form
     from fem_on.runtime.stack import dolfinx
 
     mesh = dolfinx.mesh.create_interval(comm, 8, [0, 2])
     x = ufl.SpatialCoordinate(mesh)[0]
     assert comm.allreduce(dolfinx.fem.assemble_scalar(compile_form(x * ufl.dx))) == pytest.approx(2)
-    cells = np.arange(mesh.topology.index_map(1).size_local, dtype=np.int32)
-    midpoints = compile_expression(x, [[0.5]], comm).eval(mesh, cells)
-    assert comm.allreduce(midpoints.sum()) == pytest.approx(8)

@@ -133,9 +133,8 @@ def _exterior_facets(space: Space) -> Integers:
     topology.create_connectivity(dim, dim - 1)
     facets = topology.connectivity(dim, dim - 1).array.reshape(-1, dim + 1)
     cells, sides = np.nonzero(np.isin(facets, dolfinx.mesh.exterior_facet_indices(topology)))
-    if dim == 1:
-        corners = sides[:, None]
-    else:
+    corners: Integers = sides[:, None]
+    if dim == 2:
         # A triangle's facet has the number of the corner that it faces.
         corners = (sides[:, None] + [1, 2]) % 3
         a, b, c = np.moveaxis(space.mesh.geometry.x[space.mesh.geometry.dofmaps[0][cells]], 1, 0)

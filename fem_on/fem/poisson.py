@@ -4,13 +4,12 @@ from importlib import import_module
 from typing import Any
 
 import numpy as np
-import ufl
 
 from fem_on.arrays import Floats, Integers
+from fem_on.fem import forms
 from fem_on.fem.exterior import exterior_map, walls_of
 from fem_on.fem.linear import MULTIGRID, Matrix, Solver, Workshop, mumps
 from fem_on.fem.space import Space
-from fem_on.runtime.jit import compile_form
 from fem_on.runtime.stack import PETSc
 
 # The boundary's dense block is a front of its own, which only MUMPS factorises quickly.
@@ -22,8 +21,7 @@ class Poisson:
 
     def __init__(self, space: Space, walls: str, shop: Workshop) -> None:
         self.space, self.walls, self._shop = space, walls, shop
-        u, v = ufl.TrialFunction(space.V), ufl.TestFunction(space.V)
-        form = compile_form(ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx)
+        form = forms.bound(forms.stiffness, space.V)
         self._stiffness = shop.keep(import_module("dolfinx.fem.petsc").assemble_matrix(form))
         self._stiffness.assemble()
         self._x, self._y = map(shop.keep, self._stiffness.createVecs())

@@ -8,8 +8,8 @@ import numpy as np
 import ufl
 
 from fem_on.arrays import Floats, Integers
+from fem_on.fem import forms
 from fem_on.geometry import Mesh
-from fem_on.runtime.jit import compile_form
 from fem_on.runtime.stack import MPI, dolfinx
 
 # Graph partitioners fail on a handful of cells a rank.
@@ -42,7 +42,7 @@ class Space:
         self.input_indices = np.asarray(self.mesh.geometry.input_global_indices)[node]
         self._orders = comm.gather(self.input_indices)
 
-        self.mass = self.assemble(compile_form(ufl.TestFunction(self.V) * ufl.dx))
+        self.mass = self.assemble(forms.bound(forms.lumped_mass, self.V))
         self.volume = self.total(self.mass)
         self.pieces: Integers = self.scatter(None if mesh is None else mesh.pieces)
         self.piece_count = int(self.maximum(self.pieces.max(initial=0))) + 1

@@ -10,13 +10,12 @@ element tensors once. Each matrix is then a sparse contraction, done for all tim
 from functools import cached_property
 
 import numpy as np
-import ufl
 from scipy.sparse import csr_array
 
 from fem_on.arrays import Floats, Integers
+from fem_on.fem import forms
 from fem_on.fem.halo import Halo
 from fem_on.fem.space import Space
-from fem_on.runtime.jit import compile_form
 from fem_on.runtime.stack import dolfinx
 
 
@@ -117,12 +116,11 @@ def _cells_round_owned_vertices(space: Space) -> tuple[Integers, Floats, Floats]
     """
     corners = space.dim + 1
     broken = dolfinx.fem.functionspace(space.mesh, ("Discontinuous Lagrange", 1))
-    a, b = ufl.TrialFunction(broken), ufl.TestFunction(broken)
     dofs = broken.dofmap.list
-    matrix = dolfinx.fem.assemble_matrix(compile_form(ufl.dot(ufl.grad(a), ufl.grad(b)) * ufl.dx))
+    matrix = dolfinx.fem.assemble_matrix(forms.bound(forms.stiffness, broken))
     blocks = matrix.data.reshape(-1, corners)[dofs]
     stiffness = np.take_along_axis(blocks, np.argsort(np.argsort(dofs))[:, None, :], axis=2)
-    slopes = [dolfinx.fem.assemble_vector(compile_form(b.dx(k) * ufl.dx)) for k in range(space.dim)]
+    slopes = [dolfinx.fem.assemble_vector(forms.bound(forms.slope, broken, k)) for k in range(space.dim)]
     gradients = np.stack([slope.array[dofs] for slope in slopes], axis=-1)
 
     dofmap = space.V.dofmap

@@ -1,4 +1,4 @@
-"""Compilation of UFL forms and expressions, safe against interruption and against other jobs.
+"""Compilation of UFL forms, safe against interruption and against other jobs.
 
 FFCx marks a compile in progress by a bare .c file, and cannot tell one that runs from one that was
 killed. We compile in a folder of our own under a lock, where any such file must be left over.
@@ -28,18 +28,14 @@ from fem_on.runtime.stack import MPI, dolfinx
 
 def compile_form(form: Any) -> Any:
     """Like `dolfinx.fem.form`; collective over the form's mesh."""
-    if isinstance(form, list | tuple):
-        return [None if part is None else compile_form(part) for part in form]
     on_root(form.ufl_domains()[0].ufl_cargo().comm, lambda: _fill_cache(form))
     return dolfinx.fem.form(form, jit_options=_options())
 
 
-def compile_expression(expression: Any, points: Any, comm: Any) -> Any:
-    """Like `dolfinx.fem.Expression`; collective over `comm`."""
-    points = np.asarray(points, dtype=float)
-    points = points.reshape(len(points), -1)
-    on_root(comm, lambda: _fill_cache((expression, points)))
-    return dolfinx.fem.Expression(expression, points, comm=comm, jit_options=_options())
+def compile_unbound(form: Any, comm: Any) -> Any:
+    """Like `dolfinx.fem.compile_form`, for a form that belongs to no mesh; collective over `comm`."""
+    on_root(comm, lambda: _fill_cache(form))
+    return dolfinx.fem.compile_form(comm, form, {"scalar_type": np.float64}, _options())
 
 
 def _options() -> dict[str, Any]:

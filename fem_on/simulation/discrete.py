@@ -95,16 +95,14 @@ class Discretisation:
             raise InputError("The initial density is zero at every vertex. Give [initial] a population.")
         if ceiling is not None and space.maximum(self.initial) > ceiling:
             raise InputError(
-                f"The initial density reaches {space.maximum(self.initial) / ceiling:.4g} times model.rho_max. "
-                "Raise the limit or lower the density."
+                f"The initial density reaches {space.maximum(self.initial) / ceiling:.4g} times "
+                "model.rho_max. Raise the limit or lower the density."
             )
         if ceiling is not None and space.maximum(space.piece_means(self.initial)) > 0.999 * ceiling:
             raise InputError(
                 "The population fills the domain up to model.rho_max and cannot move. Raise the limit."
             )
         if not self.energy.admits(self.initial):
-            raise InputError(
-                "A LocalTerm is not convex, or not finite, at the initial density. Change the term."
-            )
+            raise InputError("A LocalTerm is not convex and finite at the initial density. Change it.")
         if not np.isfinite(self.energy(self.initial, 0.0)):
             raise InputError("The free energy of the initial density is not finite. Check the model's terms.")

@@ -50,15 +50,15 @@ class Grading:
         self._gradation = _GRADATION[dim] * min(np.sqrt(accuracy / 0.01), 1.5)
         self._most = _MOST_VERTICES * max(1.0, 0.01 / accuracy)
         self.warnings: list[str] = []
+        self._collapsed = False
 
         self.background = problem.domain.coarse()
         self._settle(self._for_data, 3 * _ROUNDS)
         mesh = self.background
-        collapses = can_collapse(terms, float(mesh.weights @ problem.initial(mesh.points)), dim)
+        self._supercritical = can_collapse(terms, float(mesh.weights @ problem.initial(mesh.points)), dim)
         if len(mesh.points) <= _LARGEST_PILOT:
-            # A collapse would draw vertices for ever; the run stops when it reaches the mesh's scale.
-            self._settle(lambda: np.minimum(self._for_data(), self._for_pilot()), 2 if collapses else _ROUNDS)
-        self.can_try = len(self.background.points) <= _LARGEST_PILOT and not collapses
+            self._settle(lambda: np.minimum(self._for_data(), self._for_pilot()), _ROUNDS)
+        self.can_try = len(self.background.points) <= _LARGEST_PILOT and not self._collapsed
 
     def count(self, sizes: Floats) -> float:
         mesh = self.background
@@ -81,12 +81,15 @@ class Grading:
         self.warnings = [f"{cause} Check the result with `fem-on verify`, or set domain.mesh_size."]
 
     def _settle(self, wanted: Callable[[], Floats], rounds: int) -> None:
-        for remaining in reversed(range(rounds)):
+        for done in range(1, rounds + 1):
             mesh = self.background = make_delaunay(self.background)
             self.warnings = []
             sizes = np.clip(wanted(), 1e-6 * self._extent, self._longest)
             sizes = self.sizes = self.affordable(limit_gradation(mesh, sizes, self._gradation))
-            if not remaining or refine(mesh, 1.5 * _READABLE * sizes, passes=1)[0] is mesh:
+            # A collapse would draw vertices for ever; the run stops when it reaches the mesh's scale.
+            if done == rounds or (self._collapsed and done > 1):
+                return
+            if refine(mesh, 1.5 * _READABLE * sizes, passes=1)[0] is mesh:
                 return
             self.background = refine(mesh, _READABLE * sizes, passes=2)[0]
 
@@ -129,7 +132,8 @@ class Grading:
             return sizes
         crowded = 2 * (weights @ initial**2) / mass
         first = np.tanh(initial / crowded)
-        for time, density, variation in snapshots(self._problem, self._terms, mesh):
+        for time, density, variation, settled in snapshots(self._problem, self._terms, mesh):
+            self._collapsed = self._supercritical and not settled
             sizes = np.minimum(
                 sizes, sizes_for(mesh, derivatives(density)[1], _PEAK_ALLOWANCE * budget * mass)
             )

@@ -1,118 +1,24 @@
-"""The time loop, and `run`."""
+"""The time loop."""
 
-import os
 import time
-from collections.abc import Iterable
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from typing import Any
 
 from fem_on.arrays import Floats
-from fem_on.case import Case, load_case, localise
-from fem_on.errors import FemOnError, InputError, Interrupted, SolveError
-from fem_on.model.terms import LocalTerm, Term, terms_of
-from fem_on.output import MemoryStore, Result, Store
+from fem_on.errors import FemOnError, Interrupted, SolveError
+from fem_on.model.terms import Term
 from fem_on.runtime.parallel import on_root
 from fem_on.runtime.signals import StopRequest
-from fem_on.runtime.stack import MPI
 from fem_on.simulation.discrete import Discretisation
-from fem_on.simulation.guards import Spikes, can_collapse, require_memory, require_valid
-from fem_on.simulation.meshing import choose_mesh
-from fem_on.simulation.preparation import Start, identity_of, machines, resumed, share_problem
+from fem_on.simulation.guards import Spikes, can_collapse, require_valid
+from fem_on.simulation.preparation import Start
 from fem_on.simulation.recorder import Recorder
 from fem_on.simulation.report import Report
 from fem_on.solvers.stationary import stationary_state
 from fem_on.solvers.stepper import State
 
 
-def run(
-    case: Case | str | os.PathLike[str],
-    out: str | os.PathLike[str] | None = None,
-    *,
-    terms: Iterable[LocalTerm] = (),
-    comm: Any = None,
-    resume: bool = False,
-    overwrite: bool = False,
-    progress: bool | None = None,
-) -> Result:
-    """Simulates a case. Call it on every rank; each gets the same result, or the same error.
-
-    Args:
-        case: A `Case`, or the path of a case file.
-        out: The folder for the results. Without one they are kept in memory.
-        terms: Further local terms of the free energy.
-        comm: The MPI communicator; by default, all ranks.
-        resume: Continue the run in `out` from its checkpoint, perhaps to a later end time.
-        overwrite: Replace a result already in `out`.
-        progress: Whether to show a progress bar; by default, on a terminal.
-
-    Raises:
-        InputError: The case or the folder cannot be used. Nothing was changed.
-        SolveError: A solve failed or the population collapsed. The results so far are kept.
-        Interrupted: A signal stopped the run, which can be resumed.
-    """
-    began, comm = time.perf_counter(), MPI.COMM_WORLD if comm is None else comm
-    if resume and (out is None or overwrite):
-        raise InputError("To resume, name the run's folder, and do not ask to overwrite it.")
-    if not isinstance(case, Case):
-        path = case
-        case = comm.bcast(on_root(comm, lambda: load_case(path)))
-    case = localise(case)
-    if out is not None and not resume:
-        on_root(comm, lambda: Store.check_free(out, overwrite))
-    problem, share = share_problem(case, comm), machines(comm)
-    all_terms = terms_of(problem.physics, tuple(terms))
-
-    with ExitStack() as stack:
-        store: Any = None
-        identity = on_root(comm, lambda: identity_of(problem, all_terms)) or {}
-
-        def prepare() -> Start:
-            nonlocal store
-            Report.announce(problem)
-            if resume and out is not None:
-                store = Store.reopen(out)
-                stack.callback(store.close)
-                if store.checkpoint is not None:
-                    return resumed(store.checkpoint, problem, identity)
-            mesh, warnings = choose_mesh(problem, all_terms, share)
-            require_memory(problem, len(mesh.points), share)
-            return Start(mesh, warnings)
-
-        start = on_root(comm, prepare)
-        shared = comm.bcast(None if start is None else start.for_others())
-        start = start or shared
-        meshed = time.perf_counter()
-        model = stack.enter_context(Discretisation(problem, start.mesh, all_terms, comm))
-        loop = _Loop(model, all_terms, start, Report(case, model, start, began, meshed, progress), identity)
-
-        def open_store() -> dict[str, Floats]:
-            nonlocal store
-            assert start.mesh is not None
-            points, cells = problem.scales.place(start.mesh.points), start.mesh.cells
-            if start.meta:
-                store.rewind()
-            elif store is not None:
-                store.start(points, cells)
-            else:
-                store = (
-                    MemoryStore(points, cells)
-                    if out is None
-                    else Store.create(out, points, cells, overwrite=overwrite)
-                )
-                stack.callback(store.close)
-            extra = problem.scales.extra(start.mesh.points)
-            if problem.scales.units:
-                # Map coordinates need not be lengths, so integrals cannot be taken from the cells.
-                extra = {**extra, "weight": start.mesh.weights * problem.scales.mass / problem.scales.density}
-            return extra
-
-        stop = stack.enter_context(StopRequest())
-        extra = on_root(comm, open_store) or {}
-        loop.run(store, extra, stop, out)
-        return comm.bcast(on_root(comm, lambda: store.result()))
-
-
-class _Loop:
+class Loop:
     """Steps a model, checks each state and records it. However it ends, the results are left in order."""
 
     def __init__(
@@ -207,11 +113,11 @@ class _Loop:
             return error
         if self._collapses:
             mend = (
-                f" Pe2 x mass = {self._model.energy.pe2 * self._mass:.4g} is above the critical mass (8 pi in the "
-                "plane), so the density collapses. Set model.omega above 0, or lower Pe2."
+                f" Pe2 x mass = {self._model.energy.pe2 * self._mass:.4g} is above the critical mass (8 pi, "
+                "or less at a neumann wall), so the density collapses. Set model.omega above 0, or lower Pe2."
             )
         elif "spike" in str(error):
-            mend = " Raise model.omega, or resolve the cluster with a smaller domain.mesh_size or solver.accuracy."
+            mend = " Raise model.omega, or resolve the cluster with a smaller domain.mesh_size."
         else:
             mend = "" if ". " in str(error) else " Try a finer mesh, or a higher solver.max_iterations."
         return SolveError(f"Stopped after {when}: {error}.{mend}{kept}")

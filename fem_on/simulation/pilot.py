@@ -31,10 +31,12 @@ _WINDOWS_TO_FIRST_STOP = 16
 _CROWDING_EXPONENT = 7.0
 
 
-def snapshots(problem: Problem, terms: list[Term], mesh: Mesh) -> Iterator[tuple[float, Floats, Floats]]:
-    """Times, densities and dF/drho of Keller-Segel, until the population has settled."""
+def snapshots(
+    problem: Problem, terms: list[Term], mesh: Mesh
+) -> Iterator[tuple[float, Floats, Floats, bool]]:
+    """Times, densities and dF/drho of Keller-Segel until it settles, and whether it has."""
     spread = abs(problem.physics.pe1) * float(np.ptp(problem.stimulant(mesh.points)))
-    with _pilot(problem, [_softened(term, spread) for term in terms], mesh, 0.0, Numerics(0.3)) as pilot:
+    with _pilot(problem, [_softened(term, spread) for term in terms], mesh, 0.0, Numerics(0.1)) as pilot:
         space, energy = pilot.space, pilot.energy
         stops = [_SETTLED * space.diffusion_time]
         if energy.transient:
@@ -42,7 +44,7 @@ def snapshots(problem: Problem, terms: list[Term], mesh: Mesh) -> Iterator[tuple
         floor = 1e-6 * space.integral(pilot.initial) / space.volume
         for state in _states(pilot, stops):
             variation = energy.variation(state.density + floor, state.time)
-            yield state.time, space.gather(state.density), space.gather(variation)
+            yield state.time, space.gather(state.density), space.gather(variation), state.time == stops[-1]
 
 
 def mesh_difference(problem: Problem, terms: list[Term], *meshes: Mesh) -> float:
@@ -67,7 +69,7 @@ def _observed(
     """At each stop reached, three quantities with the sizes that their errors are judged against."""
     seen = []
     with _pilot(
-        problem, terms, mesh, tau, Numerics(0.05, slices=1, tolerance=1e-4 if tau else None)
+        problem, terms, mesh, tau, Numerics(0.02, slices=1, tolerance=1e-4 if tau else None)
     ) as pilot:
         space = pilot.space
         for state in _states(pilot, stops):

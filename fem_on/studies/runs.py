@@ -23,7 +23,7 @@ from fem_on.runtime.signals import StopRequest
 from fem_on.runtime.stack import MPI
 from fem_on.simulation.discrete import Discretisation
 from fem_on.simulation.guards import require_memory
-from fem_on.simulation.loop import _Loop
+from fem_on.simulation.loop import Loop
 from fem_on.simulation.meshing import choose_mesh
 from fem_on.simulation.preparation import Start
 from fem_on.simulation.report import Report
@@ -122,7 +122,7 @@ class Runner:
         """As `run` does, but on a given mesh, and into a store that outlives a failure."""
         terms, meshed = terms_of(problem.physics), time.perf_counter()
         with Discretisation(problem, start.mesh, terms, MPI.COMM_SELF) as model:
-            loop = _Loop(model, terms, start, Report(case, model, start, began, meshed, False), {})
+            loop = Loop(model, terms, start, Report(case, model, start, began, meshed, False), {})
             loop.run(store, {}, self._stop, None)
 
 

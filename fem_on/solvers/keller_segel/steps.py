@@ -21,7 +21,8 @@ _TIMES = (_GAMMA, (1 + _GAMMA) / 2, 1.0)
 # The weights less those of a second-order method on the first two stages.
 _ERROR = _WEIGHTS - np.array([_GAMMA, 1 - 2 * _GAMMA, 0.0]) / (1 - _GAMMA)
 
-_SHARE_OF_ACCURACY = 0.1
+# The estimate is of the embedded method; the error of a whole run is several times less.
+_SHARE_OF_ACCURACY = 0.3
 _MOST_GROWTH = 5.0
 # A step that could grow by less than this keeps its length, and so its factorisation.
 _WORTH_GROWING = 1.3
@@ -33,7 +34,7 @@ class KellerSegel:
         self._energy, self._shop, self._space = energy, shop, transport.space
         self._fixed = numerics.time_step
         self._tolerance = _SHARE_OF_ACCURACY * numerics.accuracy
-        newton = numerics.tolerance or 1e-2 * self._tolerance
+        newton = numerics.tolerance or 3e-3 * self._tolerance
         self._stage = StageSolver(transport, energy, shop, newton, numerics.max_iterations)
 
     def evolve(self, state: State, stops: list[float]) -> Iterator[State]:
