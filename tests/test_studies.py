@@ -48,7 +48,8 @@ def pretend(monkeypatch, module, efficiency):
 def test_the_best_horizon_is_found_in_the_units_of_the_case(tmp_path):
     best = fem_on.best_horizon(PHYSICAL, tmp_path, between=["12 hour", "5 day"], tolerance=0.4, verify=True)
     assert best.interior and best.unit == "day"
-    assert best.plateau[0] <= best.bracket[0] < best.tau < best.bracket[1] < 1.4**2 * best.bracket[0]
+    assert best.plateau[0] < best.tau < best.plateau[1]
+    assert best.bracket[0] < best.tau < best.bracket[1] < 1.4**2 * best.bracket[0]
     assert 0.6 < best.tau < 1.3
     assert abs(best.efficiency - 1.32) < best.error < 0.15
     assert best.estimate == pytest.approx(100 * Gaussian(2, 0.05, 1).best_horizon(), rel=1e-3)

@@ -11,7 +11,7 @@ from fem_on.studies.runs import Run
 
 @dataclass(frozen=True)
 class Claim:
-    """`holds` is "yes", "no", or "unresolved" where the error or the range computed leaves it open."""
+    """`holds` is "yes", "partly", "no", or "unresolved" where the error or the range leaves it open."""
 
     figure: str
     claim: str

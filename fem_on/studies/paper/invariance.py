@@ -41,7 +41,8 @@ def _claims(where: str, result: Rescaling) -> list[Claim]:
     text = "; ".join(f"{row['alpha']:.1f} at T = {row['time.end']:g}" for row in rows)
     alphas = [row["alpha"] for row in rows]
     follows = abs(alphas[0] - 3) < 0.5 and abs(alphas[-1] - 1) < 0.5
-    claims.append(Claim("4c", "alpha falls from 3 to 1 as T grows", where, text, verdict(follows)))
+    holds = "partly" if not follows and np.all(np.diff(alphas) < 0) else verdict(follows)
+    claims.append(Claim("4c", "alpha falls from 3 to 1 as T grows", where, text, holds))
     bests = [Measured(row["best_efficiency"], row["efficiency_error"]) for row in rows]
     text = "; ".join(f"{best} at T = {row['time.end']:g}" for best, row in zip(bests, rows, strict=True))
     near = result.interior and END / 4 < float(result.best_time) < 4 * END and max(b.value for b in bests) > 1
