@@ -78,6 +78,8 @@ def reduce(stimulant: Field, initial: Field, model: Mapping[str, Any], setting: 
         "time": label(units.time),
         "density": label(units.length**-dim),
         "stimulant": label(units.stimulant),
+        "uptake_rate": label(units.stimulant),
+        "uptake": label(units.stimulant * units.time),
     }
     return Reduced(divided(stimulant, mean_stimulant), divided(initial, shape), model, scales, labels, groups)
 

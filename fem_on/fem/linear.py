@@ -172,10 +172,10 @@ class Solver:
         with shop.configured(name, defaults):
             self.ksp.setFromOptions()
 
-    def __call__(self, rhs: Floats, settle: bool = False) -> Floats:
+    def __call__(self, rhs: Floats, settle: bool = False, transpose: bool = False) -> Floats:
         """The solution or, with `settle`, what was reached when the iterations ran out."""
         self._b.array_w[:] = rhs.ravel()
-        solve = self.ksp.solve
+        solve = self.ksp.solveTranspose if transpose else self.ksp.solve
         if self._fresh:
             # Factorisations and multigrid read their options only when they are set up.
             with self._shop.configured(self._name, self._defaults):

@@ -82,7 +82,7 @@ class Scales:
         mass: The scale of the integral of the density.
         place: Takes dimensionless points to the coordinates that results are written in.
         extra: Gives further point data for results, such as longitude and latitude.
-        units: Labels by quantity (coordinates, length, time, density, stimulant); empty if dimensionless.
+        units: Labels by quantity, such as coordinates, time and density; empty if dimensionless.
     """
 
     length: float = 1.0

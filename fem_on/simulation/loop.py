@@ -90,7 +90,7 @@ class Loop:
     def _save(self, status: str, message: str = "") -> None:
         recorder, mesh = self._recorder, self._start.mesh
         last = recorder.last or recorder.safe
-        summary = self._report.summary(status, message, last, recorder.uptake(last))
+        summary = self._report.summary(status, message, last, recorder.time(last), recorder.uptake(last))
         meta = {"identity": self._identity, **self._report.carried()}
         try:
             recorder.checkpoint(

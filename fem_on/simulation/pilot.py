@@ -50,7 +50,7 @@ def snapshots(
 def mesh_difference(problem: Problem, terms: list[Term], *meshes: Mesh) -> float:
     """The largest relative difference between two meshes in the uptake, mean position and spread."""
     end, area, tau = problem.schedule.end, problem.domain.area, problem.physics.tau
-    stops = [share * area for share in _COMPARED]
+    stops = [share * area for share in _COMPARED if share <= 0.1 or share * area < 3 * end]
     if problem.stimulant.transient or end < stops[0] * (1 - 1e-6):
         stops = [end / 2, end]
     if tau:

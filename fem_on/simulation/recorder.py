@@ -76,7 +76,7 @@ class Recorder:
         if self.last is None:
             self.record(self.safe.at_start())
         elif not self._framed:
-            time, fields = self.last.time * self._scales.time, self._fields(self.last)
+            time, fields = self.time(self.last), self._fields(self.last)
             on_root(self._comm, lambda: self._store.add_frame(time, fields))
 
     def checkpoint(self, meta: dict[str, Any], arrays: dict[str, Floats]) -> None:
@@ -86,6 +86,10 @@ class Recorder:
         meta = meta | {"time": state.time, "uptake": state.uptake, "memory": state.memory}
         meta["reached"] = (self.last or state).time
         on_root(self._comm, lambda: self._store.save_checkpoint(Checkpoint(meta, arrays), self._position))
+
+    def time(self, state: State) -> float:
+        """Without the round-off that would show a day as 0.9999999999999999."""
+        return float(f"{state.time * self._scales.time:.14g}")
 
     def uptake(self, state: State) -> float:
         return state.uptake * self._scales.stimulant * self._scales.mass * self._scales.time
@@ -101,7 +105,7 @@ class Recorder:
         )
         moves = self._first_distance > 1e-9 * math.sqrt(square)
         return {
-            "time": state.time * scales.time,
+            "time": self.time(state),
             "mass": mass * scales.mass,
             "free_energy": energy(density, state.time)
             if math.isnan(state.free_energy)

@@ -89,7 +89,9 @@ class Report:
             "timings": timings,
         }
 
-    def summary(self, status: str, message: str, state: State, uptake: float) -> dict[str, Any]:
+    def summary(
+        self, status: str, message: str, state: State, reached: float, uptake: float
+    ) -> dict[str, Any]:
         if status == "finished" and (unused := self._model.shop.unused_options):
             self.warn(f"No solver of this run used the PETSc options {', '.join(unused)}.")
         if not self._root:
@@ -99,7 +101,7 @@ class Report:
             "status": status,
             "message": message,
             "model": self._name,
-            "time": state.time * problem.scales.time,
+            "time": reached,
             "uptake": uptake,
             "case": self._case,
             "groups": dict(problem.groups),

@@ -13,13 +13,14 @@ from fem_on.fem.linear import Workshop
 from fem_on.model.problem import Numerics
 from fem_on.solvers.stepper import State
 from fem_on.solvers.window.path import Path, Window, WindowSolver
-from fem_on.solvers.window.slices import disagreement, level_at, partition, uptakes
+from fem_on.solvers.window.slices import disagreement, extrapolated_uptakes, level_at, partition, uptakes
 
 # Times closer than this share of tau are the same time.
 _SAME_TIME = 1e-9
 # The finer of two solutions is off by a third of their difference, and may use half the accuracy.
 _ACCEPT = 1.5
 _COARSE_WILL_DO = 0.35
+_GAIN_BY_EXTRAPOLATION = 1.7
 _FADING_WINDOWS = 16
 # At an accuracy of 1%, by dimension. Past these one window takes many minutes.
 _MOST_SLICES = {1: 256, 2: 32}
@@ -39,6 +40,15 @@ class _Plan:
     check: int = 0
     activity: float = 0.0
     most_slices: int = 0
+
+
+@dataclass(frozen=True)
+class _Solved:
+    """A window's path, the uptake from its start to each density, and what it implies for the next."""
+
+    path: Path
+    uptakes: Floats
+    plan: _Plan
 
 
 class Navigation:
@@ -69,57 +79,52 @@ class Navigation:
             landscape = occupied * self._energy.landscape(start + tau)
             standing = np.where(occupied > 0, state.density, space.maximum(means))
             window = Window(standing, np.empty(0), landscape, occupied)
-            path, plan = self._solve(window, state, sorted(marks), plan)
+            solved = self._solve(window, state, sorted(marks), plan)
+            self._shop.counts["windows"] += 1
+            most = max(plan.most_slices, int(np.count_nonzero(np.diff(solved.path.nodes))))
+            plan = replace(solved.plan, window=plan.window + 1, most_slices=most)
             if not state.memory:
-                yield state.at_start(path.values[0])
-            states = list(self._states(path, state, marks, plan))
+                yield state.at_start(solved.path.values[0])
+            states = list(self._states(solved, state, marks, plan))
             yield from states
             state = states[-1]
 
-    def _solve(self, window: Window, state: State, marks: list[float], plan: _Plan) -> tuple[Path, _Plan]:
-        tau = self._tau
-        cuts = [mark for mark in marks if mark < tau]
+    def _solve(self, window: Window, state: State, marks: list[float], plan: _Plan) -> _Solved:
+        cuts = [mark for mark in marks if mark < self._tau]
         solved = 0
 
         def solve(count: int, split: int = 1) -> Path:
             nonlocal solved
-            path = self._solver.solve(replace(window, nodes=partition(tau, count, cuts, split)), solved > 0)
+            nodes = partition(self._tau, count, cuts, split)
+            path = self._solver.solve(replace(window, nodes=nodes), solved > 0)
             solved += 1
             if self._space.piece_count == 1:
                 return path
             return replace(path, densities=np.where(window.occupied > 0, path.densities, state.density))
 
-        def moved(path: Path) -> float:
-            return self._space.integral(np.abs(path.densities[-1] - state.density))
-
-        if self._numerics.slices is not None:
-            path = solve(self._numerics.slices)
-        else:
-            due = plan.window >= plan.check or bool(cuts)
-            if not due:
-                path = solve(plan.slices)
-                due = moved(path) > 1.5 * plan.activity + 1e-6 * self._space.integral(state.density)
-            if due:
-                path, slices = self._refine(solve, plan, state.density, marks)
-                wait = min(plan.window // 2, 3) if self._energy.transient else plan.window // 2
-                plan = replace(plan, slices=slices, check=plan.window + wait + 1, activity=moved(path))
-        self._shop.counts["windows"] += 1
-        most = max(plan.most_slices, int(np.count_nonzero(np.diff(path.nodes))))
-        return path, replace(plan, window=plan.window + 1, most_slices=most)
+        fixed = self._numerics.slices
+        if fixed or (plan.window < plan.check and not cuts):
+            path = solve(fixed or plan.slices)
+            quiet = 1.5 * plan.activity + 1e-6 * self._space.integral(state.density)
+            if fixed or self._moved(path, state) <= quiet:
+                return _Solved(path, uptakes(path, plan.window * self._tau, self._energy), plan)
+        return self._refine(solve, state, marks, plan)
 
     def _refine(
-        self, solve: Callable[[int, int], Path], plan: _Plan, density: Floats, marks: list[float]
-    ) -> tuple[Path, int]:
-        """Doubles the slices until two solutions agree. Returns the finer, and the slices to go on with."""
+        self, solve: Callable[[int, int], Path], state: State, marks: list[float], plan: _Plan
+    ) -> _Solved:
+        """Doubles the slices until two solutions agree, and decides on the windows to come."""
+        start = plan.window * self._tau
         allowed = self._numerics.accuracy * max(1.0, self._fading / (plan.window + 1)) ** 0.5
-        # The first windows differ too much for one's slices to say anything of the next.
+        # The first window differs too much from the second for its slices to say anything.
         count, split = 1 if plan.window == 1 else max(1, plan.slices // 2), 2
         coarse = solve(count, 1)
         while True:
             path = solve(count, split)
-            difference = disagreement(coarse, path, density, plan.window * self._tau, marks, self._energy)
+            in_state, in_uptake = disagreement(coarse, path, state.density, start, marks, self._energy)
+            difference = max(in_state, in_uptake / _GAIN_BY_EXTRAPOLATION)
             if difference <= _ACCEPT * allowed:
-                return path, count * split // (2 if difference <= _COARSE_WILL_DO * allowed else 1)
+                break
             if 2 * count * split > self._most_slices:
                 self._shop.warnings.setdefault(
                     "slices",
@@ -127,24 +132,34 @@ class Navigation:
                     f"{difference / 3:.1%}, and more are not chosen automatically. Check the result with "
                     "`fem-on verify`, or set solver.slices.",
                 )
-                return path, count * split
+                break
             coarse, split = path, 2 * split
+        slices = count * split // (2 if max(in_state, in_uptake) <= _COARSE_WILL_DO * allowed else 1)
+        wait = min(plan.window // 2, 3) if self._energy.transient else plan.window // 2
+        # Only a checked window's uptake is extrapolated.
+        check = plan.window + 1 + (wait if in_uptake <= _ACCEPT * allowed else 0)
+        plan = replace(plan, slices=slices, check=check, activity=self._moved(path, state))
+        return _Solved(path, extrapolated_uptakes(coarse, path, start, self._energy), plan)
 
-    def _states(self, path: Path, first: State, marks: dict[float, float], plan: _Plan) -> Iterator[State]:
+    def _moved(self, path: Path, state: State) -> float:
+        return self._space.integral(np.abs(path.densities[-1] - state.density))
+
+    def _states(
+        self, solved: _Solved, first: State, marks: dict[float, float], plan: _Plan
+    ) -> Iterator[State]:
         """The window's densities up to its last mark."""
-        start = (plan.window - 1) * self._tau
-        times: Floats = start + path.times
+        path = solved.path
+        times: Floats = solved.plan.window * self._tau + path.times
         for mark, time in marks.items():
             times[level_at(path, mark)] = time
-        gains = uptakes(path, start, self._energy)
-        last = len(times) - 1
+        last, memory = len(times) - 1, asdict(plan)
         for level in range(level_at(path, max(marks)) + 1):
             density, time = path.densities[level], float(times[level])
             energy = self._energy(density, time) if level == last else np.nan
             if level == last and not self._energy.transient:
                 self._require_descent(first, energy + path.cost)
-            uptake = first.uptake + float(gains[level])
-            yield State(time, density, uptake, energy, path.value(level), None, level == last, asdict(plan))
+            uptake = first.uptake + float(solved.uptakes[level])
+            yield State(time, density, uptake, energy, path.value(level), None, level == last, memory)
 
     def _require_descent(self, first: State, cost: float) -> None:
         """Standing still costs the free energy at the start, so a true minimum costs no more."""

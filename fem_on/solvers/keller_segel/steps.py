@@ -34,7 +34,7 @@ class KellerSegel:
         self._energy, self._shop, self._space = energy, shop, transport.space
         self._fixed = numerics.time_step
         self._tolerance = _SHARE_OF_ACCURACY * numerics.accuracy
-        newton = numerics.tolerance or 3e-3 * self._tolerance
+        newton = numerics.tolerance or 1e-3 * numerics.accuracy
         self._stage = StageSolver(transport, energy, shop, newton, numerics.max_iterations)
 
     def evolve(self, state: State, stops: list[float]) -> Iterator[State]:

@@ -130,6 +130,13 @@ class Equations:
         local = (compliance * y**2).sum(axis=0) - y[-1] * self.attraction(y[-1])
         return float(self.space.add(spreading + local @ self.space.mass))
 
+    @property
+    def reach(self) -> float:
+        """About how many cells diffusion would cross in a slice, where the population is."""
+        spread = self.stiffness[:, self.transport.diagonal].sum()
+        spread, mass = self.space.add([spread, self.density @ self.space.mass])
+        return float(np.sqrt(spread / (mass * (self.levels - 1))))
+
     def cost(self, point: Iterate) -> float:
         """The kinetic part of the cost at the point last linearised."""
         return self.space.total(point.y * self._to_slices(self.hamiltonian))

@@ -171,7 +171,11 @@ class Newton:
 
     def _forcing(self, progress: Progress) -> float:
         """The linear tolerance: loose far away, and no tighter than the finish needs."""
-        return float(np.clip(max(progress.residual, 0.3 * self._tolerance / progress.residual), 1e-4, 3e-2))
+        # On a fine mesh a small residual in the value is a large one in the density, and could empty cells.
+        loosest = np.clip(0.04 / (self.equations.reach + 1e-9), 3e-4, 3e-2)
+        return float(
+            np.clip(max(progress.residual, 0.3 * self._tolerance / progress.residual), 1e-4, loosest)
+        )
 
     def _gap(self, point: Iterate) -> float:
         products = point.y * point.z

@@ -68,22 +68,17 @@ def _observe(density: Floats, time: float, energy: FreeEnergy) -> _Observed:
 
 
 def disagreement(
-    coarse: Path,
-    fine: Path,
-    density: Floats,
-    start: float,
-    stops: Sequence[float],
-    energy: FreeEnergy,
-) -> float:
-    """The largest relative difference between two solutions of the window that begins with `density`.
+    coarse: Path, fine: Path, density: Floats, start: float, stops: Sequence[float], energy: FreeEnergy
+) -> tuple[float, float]:
+    """How far two solutions of the window that begins with `density` differ: in state, and in uptake.
 
-    Errors add up over windows, so a quantity's is measured against its change in this window, plus
-    this window's share in time of its size.
+    Errors add up over windows, so a quantity's is measured against its change in this window, or
+    else this window's share in time of its size.
     """
     before = _observe(density, start, energy)
     gains = [uptakes(path, start, energy) for path in (coarse, fine)]
     times, rates = np.append(0.0, fine.times), np.append(before.values[0], _rates(fine, start, energy))
-    worst = 0.0
+    in_state = in_uptake = 0.0
     for stop in stops:
         levels = level_at(coarse, stop), level_at(fine, stop)
         rough = _observe(coarse.densities[levels[0]], start + stop, energy)
@@ -91,10 +86,19 @@ def disagreement(
         share = stop / (start + stop)
         for a, b, origin, size in zip(rough.values, exact.values, before.values, exact.sizes, strict=True):
             scale = max(float(np.linalg.norm(b - origin)), share * size)
-            worst = max(worst, float(np.linalg.norm(a - b)) / (scale or 1.0))
+            in_state = max(in_state, float(np.linalg.norm(a - b)) / (scale or 1.0))
         gain = gains[1][levels[1]]
-        scale = max(abs(gain), 0.1 * stop * exact.sizes[0])
         # Two coarse solutions can agree by chance; two quadrature rules on the finer one then do not.
         joined = np.trapezoid(rates[: levels[1] + 2], times[: levels[1] + 2])
-        worst = max(worst, max(abs(gains[0][levels[0]] - gain), abs(joined - gain)) / (scale or 1.0))
-    return worst
+        apart = max(abs(gains[0][levels[0]] - gain), abs(joined - gain))
+        in_uptake = max(in_uptake, apart / (max(abs(gain), 0.1 * stop * exact.sizes[0]) or 1.0))
+    return in_state, in_uptake
+
+
+def extrapolated_uptakes(coarse: Path, fine: Path, start: float, energy: FreeEnergy) -> Floats:
+    """The uptakes of `fine`, less the second-order error that its difference from `coarse` shows."""
+    wholes = np.diff(coarse.nodes) * _rates(coarse, start, energy)[:-1]
+    halves = np.diff(fine.nodes) * _rates(fine, start, energy)[:-1]
+    rough, exact = (np.append(0.0, np.cumsum(gains)) for gains in (wholes, halves))
+    excess = np.interp(coarse.nodes, fine.nodes, exact) - rough
+    return uptakes(fine, start, energy) + np.interp(fine.times, coarse.nodes, excess) / 3

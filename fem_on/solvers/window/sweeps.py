@@ -1,48 +1,129 @@
-"""A preconditioner for the Newton system of a window that needs only solves in space."""
+"""Preconditioners for the Newton system of a window that need only solves in space.
+
+Both eliminate in time: forward through the slices, one elliptic solve at the end, and backward.
+Each rank factorises its own part of a slice, incompletely unless `exact`.
+"""
+
+from abc import ABC, abstractmethod
+from typing import Any
 
 import numpy as np
 
 from fem_on.arrays import Floats
-from fem_on.fem.linear import MULTIGRID, Matrix, Options, PairMatrix, Solver, Workshop
+from fem_on.fem.linear import MULTIGRID, Matrix, PairMatrix, Solver, Workshop
 from fem_on.solvers.window.equations import Equations
 
-_INCOMPLETE = {"pc_type": "ilu", "pc_factor_levels": 1}
-_COMPLETE = {"pc_type": "lu", "pc_factor_mat_ordering_type": "nd"}
 
-
-class Sweeps:
-    """Block elimination in time: forward through the slices, one elliptic solve, and backward.
-
-    Eliminating a slice leaves a dense block at the next node. It is replaced by the stiffness
-    accumulated so far, cut where the slice is empty. While nothing empties this is continuity
-    forward, M / E + tau K(mean density) at the end, and Hamilton-Jacobi backward.
-
-    Each rank factorises its own part of a slice, incompletely unless `exact`.
-    """
+class Sweeps(ABC):
+    _MOST_FILL = 6
 
     def __init__(self, equations: Equations, shop: Workshop, exact: bool) -> None:
         self._equations, self._shop = equations, shop
         transport, space = equations.transport, equations.space
-        slices = range(equations.levels - 1)
-        self._blocks = [PairMatrix(shop, transport.indptr, transport.pattern[1]) for _ in slices]
-        self._ahead = [Matrix(shop, space.size, *transport.pattern) for _ in slices]
+        self._mass, self._diagonal = space.mass, transport.diagonal
+        self._blocks = [self._block() for _ in range(equations.levels - 1)]
+        self._ahead = [Matrix(shop, space.size, *transport.pattern) for _ in self._blocks]
         self._terminal = Matrix(shop, space.size, *transport.pattern, definite=True)
         self._x, self._y = map(shop.keep, self._terminal.mat.createVecs())
-        options: Options = _COMPLETE if exact else _INCOMPLETE
+
+        # The further searchers go in a slice, the more cells an incomplete factor must span.
+        fill = int(np.clip(round(equations.reach / 6), 1, self._MOST_FILL))
+        options: dict[str, Any] = {"pc_type": "ilu", "pc_factor_levels": fill}
+        if exact:
+            options = {"pc_type": "lu", "pc_factor_mat_ordering_type": "nd"}
+        options["pc_factor_zeropivot"] = 1e-300
         if space.comm.size > 1:
             options = {f"sub_{key}": value for key, value in options.items()}
-            options = {"pc_type": "asm", "pc_asm_overlap": 4 if exact else 1, **options}
-        options = {"ksp_type": "preonly", **options}
-        self._solvers = [Solver(shop, "transport", block.mat, options) for block in self._blocks]
+            options |= {"pc_type": "asm", "pc_asm_overlap": 6 if exact else 2 * fill}
+        self._solvers = [
+            Solver(shop, "transport", b.mat, {"ksp_type": "preonly", **options}) for b in self._blocks
+        ]
         elliptic = shop.factorisation("cholesky", space.vertices)
         if shop.iterative(space.vertices):
             elliptic = {"ksp_type": "preonly", **MULTIGRID}
-        self._solvers.append(Solver(shop, "terminal", self._terminal.mat, elliptic))
+        self._elliptic = Solver(shop, "terminal", self._terminal.mat, elliptic)
 
     def update(self, compliance: Floats) -> None:
-        equations, transport = self._equations, self._equations.transport
-        diagonal, mass = transport.diagonal, equations.space.mass
         self._compliance = compliance[-1]
+        for j, ahead in enumerate(self._ahead):
+            values = self._equations.half[j] * self._equations.advection[j + 1]
+            values[self._diagonal] += self._mass
+            ahead.set(values)
+        accumulated = self._set_blocks(compliance)
+        accumulated[self._diagonal] += self._mass / self._compliance
+        self._terminal.set(accumulated)
+
+    def __call__(self, rhs: Floats) -> Floats:
+        loads, step = rhs.copy(), np.empty_like(rhs)
+        for j, ahead in enumerate(self._ahead):
+            step[1, j] = self._x.array_w[:] = self._forward(j, loads[:, j])
+            ahead.mat.multTranspose(self._x, self._y)
+            loads[0, j + 1] -= self._y.array_r
+        step[0, -1] = self._elliptic(loads[0, -1] - loads[1, -1] / self._compliance)
+        step[1, -1] = -(loads[1, -1] / self._mass + step[0, -1]) / self._compliance
+        for j in reversed(range(len(self._ahead))):
+            self._x.array_w[:] = step[0, j + 1]
+            self._ahead[j].mat.mult(self._x, self._y)
+            loads[1, j] -= self._y.array_r
+            self._backward(j, loads[:, j], step[:, j])
+        return step
+
+    def release(self) -> None:
+        matrices = (*self._blocks, *self._ahead, self._terminal)
+        self._shop.release(*self._solvers, self._elliptic, *matrices, self._x, self._y)
+
+    @abstractmethod
+    def _block(self) -> Any: ...
+
+    @abstractmethod
+    def _set_blocks(self, compliance: Floats) -> Floats:
+        """Fills in each slice's matrix, and returns the stiffness that reaches the last node."""
+
+    @abstractmethod
+    def _forward(self, j: int, load: Floats) -> Floats:
+        """The slice's step in density."""
+
+    @abstractmethod
+    def _backward(self, j: int, load: Floats, step: Floats) -> None:
+        """Completes the slice's `step`."""
+
+
+class PlainSweeps(Sweeps):
+    """While nothing empties: continuity forward, M / E + tau K(mean density), Hamilton-Jacobi backward."""
+
+    def _block(self) -> Matrix:
+        return Matrix(self._shop, len(self._mass), *self._equations.transport.pattern)
+
+    def _set_blocks(self, compliance: Floats) -> Floats:
+        for j, block in enumerate(self._blocks):
+            values = self._equations.half[j] * self._equations.advection[j]
+            values[self._diagonal] -= self._mass
+            block.set(values)
+        return self._equations.stiffness.sum(axis=0)
+
+    def _forward(self, j: int, load: Floats) -> Floats:
+        return self._solvers[j](load[0], transpose=True)
+
+    def _backward(self, j: int, load: Floats, step: Floats) -> None:
+        step[0] = self._solvers[j](load[1])
+
+
+class PairedSweeps(Sweeps):
+    """Solves for a slice's value and density together, as they must be where the density is at a bound.
+
+    Eliminating a slice leaves a dense block at the next node. It is replaced by the stiffness
+    accumulated so far, cut where the slice is empty.
+    """
+
+    _MOST_FILL = 2
+
+    def _block(self) -> PairMatrix:
+        transport = self._equations.transport
+        return PairMatrix(self._shop, transport.indptr, transport.pattern[1])
+
+    def _set_blocks(self, compliance: Floats) -> Floats:
+        equations, transport = self._equations, self._equations.transport
+        diagonal, mass = self._diagonal, self._mass
         accumulated = equations.stiffness[0]
         for j, half in enumerate(equations.half[:-1]):
             block = np.zeros((len(accumulated), 4))
@@ -52,33 +133,15 @@ class Sweeps:
             block[diagonal, 1:3] -= mass[:, None]
             block[diagonal, 3] = -mass * compliance[j]
             self._blocks[j].set(block)
-            ahead = half * equations.advection[j + 1]
-            ahead[diagonal] += mass
-            self._ahead[j].set(ahead)
 
             passed = transport.ghosted(mass / (mass + compliance[j] * accumulated[diagonal]))
             accumulated = accumulated * np.minimum(passed[transport.rows], passed[transport.columns])
             accumulated[diagonal] -= transport.row_sums(accumulated)
             accumulated += equations.stiffness[j + 1]
-        accumulated[diagonal] += mass / self._compliance
-        self._terminal.set(accumulated)
+        return accumulated
 
-    def __call__(self, rhs: Floats) -> Floats:
-        loads = np.ascontiguousarray(rhs.transpose(1, 2, 0))
-        for j, ahead in enumerate(self._ahead):
-            self._x.array_w[:] = self._solvers[j](loads[j])[:, 1]
-            ahead.mat.multTranspose(self._x, self._y)
-            loads[j + 1, :, 0] -= self._y.array_r
-        step = np.empty_like(rhs)
-        phi, y = step
-        phi[-1] = self._solvers[-1](loads[-1, :, 0] - rhs[1, -1] / self._compliance)
-        y[-1] = -(rhs[1, -1] / self._equations.space.mass + phi[-1]) / self._compliance
-        for j in reversed(range(len(self._ahead))):
-            self._x.array_w[:] = phi[j + 1]
-            self._ahead[j].mat.mult(self._x, self._y)
-            loads[j, :, 1] -= self._y.array_r
-            step[:, j] = self._solvers[j](loads[j]).T
-        return step
+    def _forward(self, j: int, load: Floats) -> Floats:
+        return self._solvers[j](load.T)[:, 1]
 
-    def release(self) -> None:
-        self._shop.release(*self._solvers, *self._blocks, *self._ahead, self._terminal, self._x, self._y)
+    def _backward(self, j: int, load: Floats, step: Floats) -> None:
+        step[:] = self._solvers[j](load.T).T

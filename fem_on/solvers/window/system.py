@@ -12,7 +12,7 @@ from fem_on.arrays import Floats
 from fem_on.fem.linear import Krylov, LinearFailure, Workshop
 from fem_on.solvers.window.equations import Equations
 from fem_on.solvers.window.spacetime import SpaceTimeFactor
-from fem_on.solvers.window.sweeps import Sweeps
+from fem_on.solvers.window.sweeps import PairedSweeps, PlainSweeps, Sweeps
 
 _REGULARISATION = 1e-8
 # A preconditioner is kept while no row's weight has moved by more than this factor.
@@ -68,20 +68,22 @@ class NewtonSystem:
         # This much more, in the preconditioner, balances the error it makes against the round-off it saves.
         self._regularised = compliance + _REGULARISATION / np.sqrt(density * self.response)
         self._scale = np.sqrt(mass * np.stack([self.response, compliance + 1 / self.response]))
+        self._bounded = self._space.maximum(compliance[:-1] * self.response[:-1]) > 1
 
     def solve(self, rhs: Floats, rtol: float, coupled: bool) -> Floats:
         """The stacked step in (phi, y). With `coupled` it takes the interaction into account."""
         while self._height < len(self._ladder) - 1:
             with suppress(LinearFailure):
-                return self._on(self._ladder[self._height], rhs, rtol, coupled)
+                return self._on(self._ladder[self._height][self._bounded], rhs, rtol, coupled)
             self._setbacks += self._height == 0
             self._height, self._wait = self._height + 1, 2 ** min(self._setbacks - 1, 6)
-        return self._on(self._ladder[-1], rhs, rtol, coupled)
+        return self._on(self._ladder[-1][self._bounded], rhs, rtol, coupled)
 
     def release(self) -> None:
-        for part in (self._krylov, *(rung.inverse for rung in self._ladder)):
-            if part is not None:
-                part.release()
+        self._krylov.release()
+        for inverse in dict.fromkeys(rung.inverse for pair in self._ladder for rung in pair.values()):
+            if inverse is not None:
+                inverse.release()
 
     def _on(self, rung: _Rung, rhs: Floats, rtol: float, coupled: bool) -> Floats:
         inverse = rung.inverse = rung.inverse or rung.make()
@@ -97,7 +99,9 @@ class NewtonSystem:
                 return inverse(rhs)
             rtol = min(rtol, 1e-4)
         # With nowhere left to climb a rough step is better than none; Newton's method judges the outcome.
-        step = self._gmres(inverse, rhs, rtol, coupled, rung.budget, settle=rung is self._ladder[-1])
+        step = self._gmres(
+            inverse, rhs, rtol, coupled, rung.budget, settle=self._height == len(self._ladder) - 1
+        )
         rung.usual = self._krylov.iterations
         return step
 
@@ -126,25 +130,25 @@ class NewtonSystem:
         )
 
 
-def _ladder(equations: Equations, shop: Workshop) -> list[_Rung]:
+def _ladder(equations: Equations, shop: Workshop) -> list[dict[bool, _Rung]]:
+    """The rungs from the cheapest up, each by whether some slice's density is near a bound."""
     space, levels = equations.space, equations.levels
-    factor = _Rung(partial(SpaceTimeFactor, equations, shop), _MOST_ITERATIONS)
+    factor = dict.fromkeys((False, True), _Rung(partial(SpaceTimeFactor, equations, shop), _MOST_ITERATIONS))
     if shop.method == "direct" or (shop.method == "auto" and space.dim == 1):
         return [factor]
-    incomplete, complete = (partial(Sweeps, equations, shop, exact) for exact in (False, True))
+
+    def sweeps(exact: bool, budget: int) -> dict[bool, _Rung]:
+        budget = min(budget, _MOST_ITERATIONS)
+        plain, paired = (partial(kind, equations, shop, exact) for kind in (PlainSweeps, PairedSweeps))
+        return {False: _Rung(plain, 2 * budget), True: _Rung(paired, budget)}
+
     # Entries in a row of the factor: as measured on this mesh, or else as on a compact domain.
     row = levels * (shop.fill or 5.5 * math.log2(space.vertices + 1))
-    if (
-        shop.method == "iterative"
-        or 8 * row * space.vertices * levels > _LARGEST_FACTOR_BYTES * space.comm.size
-    ):
-        return [_Rung(incomplete, _MOST_ITERATIONS // 3), _Rung(complete, _MOST_ITERATIONS)]
-    # A factorisation takes about row^2 operations an unknown; an iteration, the time of some 3,000.
+    too_large = 8 * row * space.vertices * levels > _LARGEST_FACTOR_BYTES * space.comm.size
+    if shop.method == "iterative" or too_large:
+        return [sweeps(False, 80), sweeps(True, _MOST_ITERATIONS)]
+    # A factorisation takes about row^2 operations an unknown; an iteration, the time of some 3,500.
     budget = int(12 + (row**2 / 3500 if shop.fill else 0.03 * math.sqrt(space.vertices) * levels**2))
     if budget < 150:
-        return [_Rung(incomplete, budget), factor]
-    return [
-        _Rung(incomplete, min(budget // 3, 120)),
-        _Rung(complete, min(budget // 2, _MOST_ITERATIONS)),
-        factor,
-    ]
+        return [sweeps(False, budget), factor]
+    return [sweeps(False, min(budget // 3, 120)), sweeps(True, budget // 2), factor]
