@@ -13,7 +13,9 @@ from fem_on.case.rules import Tables
 from fem_on.case.setting import Setting
 from fem_on.errors import InputError
 
-_FREE = re.compile(r"time\.end|output\.(?!coordinates).*|solver\.(linear|max_iterations|petsc.*)|\w+\.data\.(file|run|time)")
+_FREE = re.compile(
+    r"time\.end|output\.(?!coordinates).*|solver\.(linear|max_iterations|petsc.*)|\w+\.data\.(file|run|time)"
+)
 _COMPANIONS = {".shp": (".prj",), ".node": (".ele",), ".ele": (".node",)}
 # Dimensionless, and the same whatever the end time, which may change on resuming.
 _PROBE_TIMES = (0.0, 1.3e-5, 1.7e-4, 1.1e-3, 0.0137, 0.113, 1.19, 13.1)
