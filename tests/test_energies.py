@@ -135,3 +135,19 @@ def test_moving_well(tau):
 def test_uptake_of_a_fading_stimulant(tau):
     result = solve("interval", "exp(-50*t)", end=0.1, tau=tau)
     assert result.uptake == pytest.approx((1 - np.exp(-5)) / 50, rel=0.01)
+
+
+@pytest.mark.parametrize("tau", [0.0, 0.1])
+@pytest.mark.parametrize(
+    ("course", "integral"),
+    [
+        ("t**3", 0.25),
+        ("(t > 0.722)*(t < 0.734)", 0.012),
+        ("exp(-((t - 0.513)/0.004)**2)", 0.004 * np.sqrt(np.pi)),
+        ("sin(12*pi*t)**2", 0.5),
+    ],
+)
+def test_stimulants_that_fade_in_flash_or_cycle_are_followed(course, integral, tau):
+    result = solve("interval", f"(1 + x)*{course}", end=1.0, h=0.05, pe1=0.0, tau=tau)
+    assert result.uptake == pytest.approx(integral, rel=0.005)
+    assert result.summary["resolution"].get("steps", 0) < 300

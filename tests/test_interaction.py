@@ -188,3 +188,28 @@ def test_slow_signal_has_the_growth_rates_of_linear_theory():
     assert np.ptp(result.density[-1]) / 2e-4 == pytest.approx(
         (expm(0.1 * rates) @ [1, 1 / wave])[0], rel=1e-3
     )
+
+
+@pytest.mark.parametrize("ripple", [1e-3, 1e-5])
+def test_a_faint_ripple_grows_at_the_rate_of_linear_theory(ripple):
+    end = np.log(0.03 / ripple) / (100 - 4 * np.pi**2)
+    result = solve(
+        "interval",
+        "0",
+        f"1 + {ripple}*cos(2*pi*x)",
+        end=end,
+        h=0.004,
+        frames=1,
+        pe2=100.0,
+        interaction="neumann",
+    )
+    assert np.ptp(result.density[-1]) / 2 == pytest.approx(0.03, rel=0.01)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("cells", [3, 50, 400])
+def test_only_the_ends_of_a_distributed_interval_are_walls(cells, comm):
+    with operator(shape("interval", 1.0).uniform(1 / cells), "dirichlet", comm) as (space, poisson):
+        np.testing.assert_allclose(
+            poisson(np.ones(space.size)), (0.25 - space.points[:, 0] ** 2) / 2, atol=1e-11
+        )

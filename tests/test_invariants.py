@@ -12,6 +12,7 @@ from processes import run_python
 from scipy.spatial import Delaunay
 
 import fem_on
+from fem_on.model.timeline import timeline_of
 
 MODELS = [
     {},
@@ -105,7 +106,7 @@ def test_one_two_and_three_ranks_agree(tmp_path):
 
 def test_a_peak_that_the_mesh_cannot_hold_is_reported():
     result = solve("disc", patch(0.0, 0.0), end=0.05, h=0.05, pe1=2.0)
-    assert "as narrow as the mesh" in result.summary["warnings"][0]
+    assert "as narrow as the mesh" in result.summary["warnings"][-1]
 
 
 def test_supplied_mesh_is_refined_where_needed_unless_told_not_to(tmp_path):
@@ -132,6 +133,49 @@ def test_automatic_mesh_finds_a_narrow_bump_and_a_jump(shape):
     assert result.summary["resolution"]["shortest_edge"] > 1e-5
 
 
-def test_a_run_that_cannot_fit_is_refused_before_meshing():
-    with pytest.raises(fem_on.InputError, match="GB of memory"):
-        solve("square", "x", end=1.0, h=3e-4, tau=0.1, solver={"slices": 1000})
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"domain.mesh_size": 3e-4, "solver.slices": 1000}, "GB of memory"),
+        ({"solver.accuracy": 1e-6, "solver.slices": 1000}, "GB of memory"),
+        ({"domain.size": 1e-6}, "rescale"),
+        ({"output.times": list(np.linspace(0.01, 0.09, 600))}, "in one window"),
+    ],
+)
+def test_runs_that_cannot_be_done_are_refused_before_meshing(changes, words):
+    with pytest.raises(fem_on.InputError, match=words):
+        fem_on.run(make("square", "x", end=1.0, tau=0.1).replace(changes))
+
+
+@pytest.mark.parametrize(
+    ("stimulant", "initial", "name"),
+    [
+        (patch(0.0, sigma=0.01), "1", "stimulant"),
+        ("x", patch(0.025, sigma=0.005), "initial density"),
+        ("exp(-x**2/2e-4)", "1", "stimulant"),
+    ],
+)
+def test_a_fixed_mesh_too_coarse_for_the_data_is_reported(stimulant, initial, name):
+    warnings = solve("interval", stimulant, initial, end=0.01, h=0.05, pe1=0.01).summary["warnings"]
+    assert f"too coarse for the {name}" in warnings[0]
+    assert not solve("interval", stimulant, initial, end=0.01, h=0.002, pe1=0.01).summary["warnings"]
+
+
+@pytest.mark.parallel
+def test_the_callers_own_messages_are_left_alone(comm):
+    sent = np.full(3, float(comm.rank))
+    request = comm.Isend(sent, (comm.rank + 1) % comm.size, tag=99)
+    assert_invariants(solve("interval", "x", end=0.01, h=0.01))
+    received = np.empty(3)
+    comm.Recv(received, tag=99)
+    request.Wait()
+    assert received[0] == (comm.rank - 1) % comm.size
+
+
+def test_a_run_resumed_only_to_where_it_stopped_ends_with_a_frame(tmp_path):
+    # The stimulant is undefined after the third window, which stops the run between two frames.
+    case = make("interval", "x*sqrt(0.0301 - t)", end=0.03, h=0.05, tau=0.01, frames=1)
+    with pytest.MonkeyPatch.context() as patched, pytest.raises(fem_on.InputError):
+        patched.setattr("fem_on.simulation.discrete.timeline_of", lambda f, p, end: timeline_of(f, p, 0.03))
+        fem_on.run(case.replace({"time.end": 0.1}), tmp_path)
+    assert fem_on.run(case, tmp_path, resume=True).times.tolist() == [0, 0.03]

@@ -11,6 +11,7 @@ from fem_on.fem.local import FormEnergy, LocalEnergy, PowerEnergy
 from fem_on.fem.poisson import Poisson
 from fem_on.fem.space import Space
 from fem_on.model.terms import Congestion, Entropy, Interaction, LocalTerm, Power, Stimulus, Term
+from fem_on.model.timeline import Timeline
 
 # Local terms are evaluated here in place of zero, where such as rho log rho or rho^-1/2 have no value.
 _NEARLY_ZERO = 1e-100
@@ -21,6 +22,7 @@ class FreeEnergy:
 
     Attributes:
         stimulant: Gives S1 at a time.
+        timeline: When S1 changes, if it does.
         entropy: Whether rho log rho is a term; the solvers treat its singularity exactly.
         poisson: G, or None without interaction.
     """
@@ -31,9 +33,10 @@ class FreeEnergy:
         terms: Iterable[Term],
         stimulant: Callable[[float], Floats],
         shop: Workshop,
-        transient: bool = False,
+        timeline: Timeline | None = None,
     ) -> None:
-        self.space, self.stimulant, self.transient = space, stimulant, transient
+        self.space, self.stimulant, self.timeline = space, stimulant, timeline
+        self.transient = timeline is not None
         self.entropy = False
         self.pe1 = self.pe2 = self.signal_time = 0.0
         self.ceiling: float | None = None

@@ -7,7 +7,6 @@ alone. The signal is smooth across a wall, so corners cost no accuracy.
 from dataclasses import dataclass
 
 import numpy as np
-import psutil
 from scipy.linalg import solve
 from scipy.sparse import csr_array
 from scipy.special import xlogy
@@ -15,8 +14,8 @@ from scipy.special import xlogy
 from fem_on.arrays import Floats, Integers
 from fem_on.errors import InputError
 from fem_on.fem.space import Space
-from fem_on.runtime.parallel import together
-from fem_on.runtime.stack import dolfinx
+from fem_on.runtime.memory import free_memory
+from fem_on.runtime.parallel import machines, together
 
 _PAIRS_AT_ONCE = 100_000
 # Edges closer than this many lengths get the finer rule.
@@ -42,7 +41,7 @@ class Walls:
 
 def walls_of(space: Space) -> Walls:
     comm, first = space.comm, space.starts[space.comm.rank]
-    indices, facets = np.unique(np.concatenate(comm.allgather(_exterior_facets(space))), return_inverse=True)
+    indices, facets = np.unique(space.boundary(), return_inverse=True)
     owned = slice(*np.searchsorted(indices, [first, first + space.size]))
     local = indices[owned] - first
     points = np.concatenate(comm.allgather(space.points[local]))
@@ -54,8 +53,9 @@ def exterior_map(walls: Walls, space: Space) -> tuple[Floats, float]:
     reach = 2 * float(np.linalg.norm(np.ptp(walls.points, axis=0)))
     if space.dim == 1:
         return _on_a_line(walls.points[:, 0], reach)[walls.owned], reach / 2
+    sharing = space.comm.size / machines(space.comm)
     with together(space.comm):
-        if 40 * len(walls.facets) ** 2 > psutil.virtual_memory().available:
+        if 40 * len(walls.facets) ** 2 * sharing > free_memory():
             raise InputError(
                 f"Free-space interaction on {len(walls.facets):,} boundary edges does not fit in memory. "
                 'Coarsen the outline, or set model.interaction to "neumann" or "dirichlet".'
@@ -124,20 +124,3 @@ def _layers(
         rising = ((xlogy(out, far) - xlogy(out, near)) / 2 - a * angle) / length
         total = total + weight * np.stack([-logarithm, angle - rising, rising])
     return total * np.linalg.norm(from_end - from_start, axis=-1) / (2 * np.pi)
-
-
-def _exterior_facets(space: Space) -> Integers:
-    """The global vertices of this rank's boundary facets."""
-    topology, dofmap, dim = space.mesh.topology, space.V.dofmap, space.dim
-    topology.create_connectivity(dim - 1, dim)
-    topology.create_connectivity(dim, dim - 1)
-    facets = topology.connectivity(dim, dim - 1).array.reshape(-1, dim + 1)
-    cells, sides = np.nonzero(np.isin(facets, dolfinx.mesh.exterior_facet_indices(topology)))
-    corners: Integers = sides[:, None]
-    if dim == 2:
-        # A triangle's facet has the number of the corner that it faces.
-        corners = (sides[:, None] + [1, 2]) % 3
-        a, b, c = np.moveaxis(space.mesh.geometry.x[space.mesh.geometry.dofmaps[0][cells]], 1, 0)
-        corners = np.where(np.cross(b - a, c - a)[:, 2:] > 0, corners, corners[:, ::-1])
-    local = dofmap.list[cells[:, None], corners]
-    return dofmap.index_map.local_to_global(local.ravel()).reshape(-1, dim)

@@ -9,7 +9,7 @@ import ufl
 
 from fem_on.arrays import Floats, Integers
 from fem_on.fem import forms
-from fem_on.geometry import Mesh
+from fem_on.geometry import Mesh, boundary_facets
 from fem_on.runtime.stack import MPI, dolfinx
 
 # Graph partitioners fail on a handful of cells a rank.
@@ -27,7 +27,7 @@ class Space:
     """
 
     def __init__(self, mesh: Mesh | None, comm: Any) -> None:
-        self.comm = comm
+        self.comm, self._whole = comm, mesh
         self.mesh = _distribute(mesh, comm)
         self.dim = self.mesh.topology.dim
         self.V = dolfinx.fem.functionspace(self.mesh, ("Lagrange", 1))
@@ -96,6 +96,16 @@ class Space:
     def piece_means(self, values: Floats) -> Floats:
         """At each vertex, the mean over its piece."""
         return (self.piece_integrals(values) / self.piece_volumes)[..., self.pieces]
+
+    def boundary(self) -> Integers:
+        """On every rank, the global vertices of all boundary facets, an edge having the domain on its left.
+
+        They come from the input mesh: in 1D, DOLFINx can take a vertex between two ranks for an end.
+        """
+        indices = self.gather(self.starts[self.comm.rank] + np.arange(self.size))
+        return self.comm.bcast(
+            None if indices is None or self._whole is None else indices[boundary_facets(self._whole)]
+        )
 
     def gather(self, values: Floats) -> Any:
         """On rank 0, a field in the order of the input mesh; None elsewhere."""

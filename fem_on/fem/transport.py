@@ -36,7 +36,8 @@ class Transport:
         first, size = space.starts[space.comm.rank], space.size
         owned = (cells >= first) & (cells < first + size)
         ghosts = np.unique(cells[~owned])
-        self.ghosted = Halo(space.comm, space.starts, ghosts)
+        # The mesh's own copy of the communicator keeps these messages apart from the caller's.
+        self.ghosted = Halo(space.mesh.comm, space.starts, ghosts)
         self.width = size + len(ghosts)
         self._cells = np.where(owned, cells - first, size + np.searchsorted(ghosts, cells))
 

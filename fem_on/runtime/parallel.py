@@ -42,6 +42,16 @@ def on_root[T](comm: Any, function: Callable[[], T]) -> T | None:
         return function() if comm.rank == 0 else None
 
 
+def machines(comm: Any) -> int:
+    """About how many machines the ranks are spread over."""
+    if comm.size == 1:
+        return 1
+    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    count = comm.size // node.size
+    node.Free()
+    return count
+
+
 def _pack(error: BaseException, rank: int) -> tuple[bytes, str, str]:
     try:
         pickled = pickle.dumps(error)

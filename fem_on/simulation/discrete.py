@@ -16,6 +16,7 @@ from fem_on.fem.transport import Transport
 from fem_on.geometry import Mesh
 from fem_on.model.problem import Field, Problem
 from fem_on.model.terms import Term
+from fem_on.model.timeline import Timeline, timeline_of
 from fem_on.runtime.parallel import on_root, together
 from fem_on.solvers.algorithm1 import RelaxedWindows
 from fem_on.solvers.keller_segel import KellerSegel
@@ -39,7 +40,7 @@ class Discretisation:
         self.space = Space(mesh, comm)
         self.transport = Transport(self.space)
         stimulant = self._stimulant(problem.stimulant)
-        self.energy = FreeEnergy(self.space, terms, stimulant, self.shop, problem.stimulant.transient)
+        self.energy = FreeEnergy(self.space, terms, stimulant, self.shop, self._timeline())
         self.initial = self._sample(problem.initial)
         self._check_initial()
 
@@ -76,6 +77,14 @@ class Discretisation:
             self.space.comm, lambda: None if mesh is None else np.array(field(mesh.points), float)
         )
         return self.space.scatter(values)
+
+    def _timeline(self) -> Timeline | None:
+        field, mesh, comm = self.problem.stimulant, self._mesh, self.space.comm
+        if not field.transient:
+            return None
+        return comm.bcast(
+            on_root(comm, lambda: mesh and timeline_of(field, mesh.points, self.problem.schedule.end))
+        )
 
     def _stimulant(self, field: Field) -> Callable[[float], Floats]:
         if not field.transient:

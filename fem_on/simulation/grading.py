@@ -5,12 +5,13 @@ from functools import partial
 
 import numpy as np
 
-from fem_on.arrays import Floats
+from fem_on.arrays import Floats, Integers
 from fem_on.geometry import Mesh, limit_gradation, refine
 from fem_on.geometry.delaunay import make_delaunay
 from fem_on.model.problem import Field, Problem
 from fem_on.model.terms import Congestion, Interaction, LocalTerm, Power, Term
-from fem_on.simulation.guards import can_collapse
+from fem_on.model.timeline import timeline_of
+from fem_on.simulation.guards import can_collapse, require_memory
 from fem_on.simulation.indicators import Derivatives, probed_curvature, sizes_for
 from fem_on.simulation.pilot import snapshots
 
@@ -41,8 +42,8 @@ class Grading:
         can_try: Whether trial runs on meshes of these sizes are affordable and can finish.
     """
 
-    def __init__(self, problem: Problem, terms: list[Term]) -> None:
-        self._problem, self._terms = problem, terms
+    def __init__(self, problem: Problem, terms: list[Term], machines: int) -> None:
+        self._problem, self._terms, self._machines = problem, terms, machines
         dim, accuracy = problem.domain.dim, problem.numerics.accuracy
         self._extent = problem.domain.area ** (1 / dim)
         self._budget = _BUDGET[dim] * accuracy
@@ -53,6 +54,7 @@ class Grading:
         self._collapsed = False
 
         self.background = problem.domain.coarse()
+        self._moments = _moments(problem, self.background)
         self._settle(self._for_data, 3 * _ROUNDS)
         mesh = self.background
         self._supercritical = can_collapse(terms, float(mesh.weights @ problem.initial(mesh.points)), dim)
@@ -86,6 +88,7 @@ class Grading:
             self.warnings = []
             sizes = np.clip(wanted(), 1e-6 * self._extent, self._longest)
             sizes = self.sizes = self.affordable(limit_gradation(mesh, sizes, self._gradation))
+            require_memory(self._problem, max(self.count(sizes), len(mesh.points)), self._machines)
             # A collapse would draw vertices for ever; the run stops when it reaches the mesh's scale.
             if done == rounds or (self._collapsed and done > 1):
                 return
@@ -108,7 +111,7 @@ class Grading:
         problem = self._problem
         stimulant = problem.stimulant
         yield problem.initial, problem.initial, 1.0
-        for time in np.linspace(0, problem.schedule.end, 13) if stimulant.transient else [0.0]:
+        for time in self._moments:
             yield stimulant, partial(stimulant, time=time), 1.0
         spreading = any(
             isinstance(term, Power | LocalTerm | Congestion)
@@ -149,6 +152,16 @@ class Grading:
             )
         # That measure is singular where the density reaches zero.
         return np.clip(for_flow, np.minimum(sizes, self._longest) / 4, sizes)
+
+
+def _moments(problem: Problem, mesh: Mesh) -> list[float]:
+    """The times at which to look at the stimulant."""
+    if not problem.stimulant.transient:
+        return [0.0]
+    changes = timeline_of(problem.stimulant, mesh.points, problem.schedule.end).changes
+    # Unevenly, so as not to meet a cycle at one phase only.
+    picks: Integers = np.unique((np.arange(24) * 0.618034 % 1 * len(changes)).astype(int))[: len(changes)]
+    return [0.0, *changes[picks], problem.schedule.end]
 
 
 def _round_patch(mesh: Mesh, centre: tuple[float, ...], width: float) -> Floats:

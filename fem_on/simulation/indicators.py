@@ -7,8 +7,10 @@ import numpy as np
 
 from fem_on.arrays import Floats
 from fem_on.geometry import Mesh
+from fem_on.model.problem import Field
 
 _PROBES = 60_000
+_PATCHES_CHECKED = 200
 _JUMP_WEIGHT = 5.0
 
 
@@ -34,6 +36,18 @@ def probed_curvature(mesh: Mesh, function: Callable[[Floats], Floats]) -> tuple[
     ends = mesh.points[mesh.cells]
     longest = ((ends - np.roll(ends, 1, axis=1)) ** 2).sum(axis=2).max(axis=1)
     return values, _on_vertices(mesh, 8 * stray / longest)
+
+
+def resolves(mesh: Mesh, field: Field) -> bool:
+    """Whether no patch is narrower than its cell, and the vertices see the integral that the cells do."""
+    corners = mesh.points[mesh.cells]
+    low, high = corners.min(axis=1), corners.max(axis=1)
+    for centre, width in field.features[:_PATCHES_CHECKED]:
+        if (high - low)[((low <= centre) & (high >= centre)).all(axis=1)].max(initial=0.0) > 2 * width:
+            return False
+    at_vertices = mesh.weights @ np.abs(field(mesh.points))
+    at_centres = mesh.volumes @ np.abs(field(corners.mean(axis=1)))
+    return abs(at_vertices - at_centres) <= 0.1 * max(at_vertices, at_centres)
 
 
 def _on_vertices(mesh: Mesh, on_cells: Floats) -> Floats:

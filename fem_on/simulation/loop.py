@@ -45,7 +45,9 @@ class Loop:
 
     def run(self, store: Any, extra: dict[str, Floats], stop: StopRequest, out: Any) -> None:
         self._store, self._stop, self._out = store, stop, out
-        self._recorder = Recorder(self._model, store, extra, self._stationary, self._first)
+        self._recorder = Recorder(
+            self._model, store, extra, self._stationary, self._first, self._start.meta.get("framed", False)
+        )
         self._model.shop.heartbeat = self._heartbeat
         try:
             self._save("running")
@@ -53,6 +55,7 @@ class Loop:
                 for state in self._stepper.evolve(self._first, self._recorder.stops):
                     self._accept(state)
                     advance(state.time)
+            self._recorder.show_last()
         except FemOnError as error:
             stopped = self._explained(error)
             # The first error is the one to report, also if the disk refuses what follows.
@@ -74,7 +77,8 @@ class Loop:
         if state.time >= self._recorder.stops[-1] and self._spikes.heavy(state):
             self._report.warn(
                 "The population ends in a peak as narrow as the mesh, so its height and width are not to be "
-                "trusted. Let solver.accuracy choose the mesh, or lower domain.mesh_size."
+                "trusted. Let solver.accuracy choose the mesh, or lower domain.mesh_size.",
+                lasting=False,
             )
         if state.resumable and state.time < self._recorder.stops[-1]:
             self._heartbeat()
@@ -111,10 +115,12 @@ class Loop:
             return Interrupted(f"Stopped at {when}.{kept}{' Continue with --resume.' * bool(kept)}")
         if not isinstance(error, SolveError):
             return error
-        if self._collapses:
+        gathering = self._space.maximum(last.density) > 1.5 * self._space.maximum(self._model.initial)
+        if self._collapses and (gathering or "spike" in str(error)):
             mend = (
                 f" Pe2 x mass = {self._model.energy.pe2 * self._mass:.4g} is above the critical mass (8 pi, "
-                "or less at a neumann wall), so the density collapses. Set model.omega above 0, or lower Pe2."
+                "or less at a neumann wall), where the density can collapse. Set model.omega above 0, or "
+                "lower Pe2."
             )
         elif "spike" in str(error):
             mend = " Raise model.omega, or resolve the cluster with a smaller domain.mesh_size."

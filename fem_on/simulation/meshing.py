@@ -5,7 +5,8 @@ from fem_on.geometry import Mesh
 from fem_on.model.problem import Problem
 from fem_on.model.terms import Term, terms_of
 from fem_on.simulation.grading import Grading, vertices_for
-from fem_on.simulation.guards import require_memory
+from fem_on.simulation.guards import require_memory, require_scale
+from fem_on.simulation.indicators import resolves
 from fem_on.simulation.pilot import mesh_difference
 
 # The share of the accuracy that the mesh may use, allowing for the roughness of its estimate.
@@ -25,19 +26,20 @@ def mesh_for(case: Case) -> tuple[Problem, Mesh]:
 def choose_mesh(problem: Problem, terms: list[Term], machines: int = 1) -> tuple[Mesh, list[str]]:
     """The mesh, and warnings where it falls short of the accuracy."""
     domain, numerics = problem.domain, problem.numerics
+    require_scale(problem)
     if numerics.mesh_size is not None:
         require_memory(
             problem, vertices_for(domain.area / numerics.mesh_size**domain.dim, domain.dim), machines
         )
-        return domain.uniform(numerics.mesh_size), []
+        mesh = domain.uniform(numerics.mesh_size)
+        return mesh, _unresolved(problem, mesh)
     if not numerics.refine and (supplied := domain.as_supplied()) is not None:
-        return supplied, []
+        return supplied, _unresolved(problem, supplied)
 
-    grading = Grading(problem, terms)
+    grading = Grading(problem, terms, machines)
     if numerics.window == "algorithm1" and problem.physics.tau:
         grading.fall_short("Algorithm 1 is of first order, and the automatic mesh is too coarse for it.")
     background, sizes = grading.background, grading.sizes
-    require_memory(problem, max(grading.count(sizes), len(background.points)), machines)
     if domain.dim == 1 or not grading.can_try or grading.warnings:
         return domain.graded(background, sizes), grading.warnings
 
@@ -56,3 +58,12 @@ def choose_mesh(problem: Problem, terms: list[Term], machines: int = 1) -> tuple
         grading.fall_short("Trial runs suggest that the automatic mesh misses solver.accuracy.")
     require_memory(problem, grading.count(sizes), machines)
     return domain.graded(background, sizes), grading.warnings
+
+
+def _unresolved(problem: Problem, mesh: Mesh) -> list[str]:
+    return [
+        f"The mesh is too coarse for the {name}, so the results are not to be trusted. Let solver.accuracy "
+        "choose the mesh, or lower domain.mesh_size."
+        for name, field in {"stimulant": problem.stimulant, "initial density": problem.initial}.items()
+        if not resolves(mesh, field)
+    ]

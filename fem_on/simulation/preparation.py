@@ -14,7 +14,6 @@ from fem_on.model.problem import Field, Problem, Scales
 from fem_on.model.terms import LocalTerm, Term
 from fem_on.output import Checkpoint
 from fem_on.runtime.parallel import on_root, together
-from fem_on.runtime.stack import MPI
 
 
 def share_problem(case: Case, comm: Any) -> Problem:
@@ -44,16 +43,6 @@ def _parcel(problem: Problem) -> bytes | None:
         return pickle.dumps((parts | {"domain": absent, "initial": Field(absent)}, scales))
     except (pickle.PicklingError, AttributeError, TypeError):
         return None
-
-
-def machines(comm: Any) -> int:
-    """All the ranks over those that share rank 0's memory."""
-    if comm.size == 1:
-        return 1
-    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    count = comm.size // node.size
-    node.Free()
-    return count
 
 
 def identity_of(problem: Problem, terms: list[Term]) -> dict[str, Any]:

@@ -11,8 +11,6 @@ from fem_on.runtime.parallel import on_root
 from fem_on.simulation.discrete import Discretisation
 from fem_on.solvers.stepper import State
 
-# With at least this many windows, frames are taken at their ends only.
-_MANY_WINDOWS = 10
 # Below this share of the mean density, the entropy's part of the KS velocity is taken as flat.
 _EMPTY = 1e-12
 
@@ -33,6 +31,7 @@ class Recorder:
         extra: dict[str, Floats],
         stationary: Floats | None,
         start: State,
+        framed: bool,
     ) -> None:
         self._model, self._store, self._extra, self._stationary = model, store, extra, stationary
         self._comm, self._scales = model.space.comm, model.problem.scales
@@ -41,11 +40,12 @@ class Recorder:
         even = np.linspace(0, schedule.end, schedule.frames + 1)
         self.stops = self._exact if tau else _distinct([*even[1:-1], *self._exact])
         self._wanted = [t for t in even[::-1] if t > start.time * (1 + 1e-9) or not start.memory]
-        self._inside_windows = schedule.end < _MANY_WINDOWS * tau * (1 - 1e-9)
+        # Window ends give the cleanest frames, and are preferred while there are half enough of them.
+        self._inside_windows = schedule.end < schedule.frames / 2 * tau * (1 - 1e-9)
         self._first_distance = math.nan if stationary is None else self._distance(model.initial)
         self.last: State | None = start if start.memory else None
         self.safe = start
-        self._framed = True
+        self._framed = self._safe_framed = framed
         self._position = on_root(self._comm, lambda: store.position())
 
     def record(self, state: State) -> bool:
@@ -68,11 +68,11 @@ class Recorder:
         position = on_root(self._comm, write)
         self.last, self._framed = state, frame
         if state.resumable:
-            self.safe, self._position = state, position
+            self.safe, self._position, self._safe_framed = state, position, frame
         return True
 
     def show_last(self) -> None:
-        """After an early stop, gives the last state a frame. A resumed run drops it again."""
+        """Gives the last state a frame, if it has none. A resumed run drops that again."""
         if self.last is None:
             self.record(self.safe.at_start())
         elif not self._framed:
@@ -84,6 +84,7 @@ class Recorder:
         fields = {"density": state.density, "source": state.source, "stationary": self._stationary}
         arrays = arrays | {name: gather(values) for name, values in fields.items() if values is not None}
         meta = meta | {"time": state.time, "uptake": state.uptake, "memory": state.memory}
+        meta["framed"] = self._safe_framed
         meta["reached"] = (self.last or state).time
         on_root(self._comm, lambda: self._store.save_checkpoint(Checkpoint(meta, arrays), self._position))
 

@@ -41,7 +41,7 @@ class Report:
         self._timings = {"meshing": meshed - began, "setup": time.perf_counter() - meshed}
         self._earlier = start.meta.get("timings", {})
         model.shop.counts.update(start.meta.get("iterations", {}))
-        self._warnings: list[str] = []
+        self._warnings: dict[str, bool] = {}
         for warning in start.warnings:
             self.warn(warning)
 
@@ -54,9 +54,10 @@ class Report:
                 "Dimensionless groups: %s", ", ".join(f"{k} = {v:.4g}" for k, v in problem.groups.items())
             )
 
-    def warn(self, text: str) -> None:
+    def warn(self, text: str, lasting: bool = True) -> None:
+        """Says something once. A `lasting` warning is repeated by a run that resumes this one."""
         if text not in self._warnings:
-            self._warnings.append(text)
+            self._warnings[text] = lasting
             if self._root:
                 _LOG.warning("%s", text)
 
@@ -84,7 +85,7 @@ class Report:
         timings = {**self._timings, "solve": total - sum(self._timings.values()), "total": total}
         timings |= {name: timings.get(name, 0.0) + seconds for name, seconds in self._earlier.items()}
         return {
-            "warnings": self._warnings,
+            "warnings": [text for text, lasting in self._warnings.items() if lasting],
             "iterations": dict(self._model.shop.counts),
             "timings": timings,
         }
@@ -93,7 +94,7 @@ class Report:
         self, status: str, message: str, state: State, reached: float, uptake: float
     ) -> dict[str, Any]:
         if status == "finished" and (unused := self._model.shop.unused_options):
-            self.warn(f"No solver of this run used the PETSc options {', '.join(unused)}.")
+            self.warn(f"No solver of this run used the PETSc options {', '.join(unused)}.", False)
         if not self._root:
             return {}
         problem = self._problem
@@ -111,6 +112,7 @@ class Report:
             "ranks": self._model.space.comm.size,
             "resolution": self._resolution(state),
             **self.carried(),
+            "warnings": list(self._warnings),
         }
 
     @property

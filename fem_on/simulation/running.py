@@ -11,14 +11,14 @@ from fem_on.case import Case, load_case, localise
 from fem_on.errors import InputError
 from fem_on.model.terms import LocalTerm, terms_of
 from fem_on.output import MemoryStore, Result, Store
-from fem_on.runtime.parallel import on_root
+from fem_on.runtime.parallel import machines, on_root
 from fem_on.runtime.signals import StopRequest
 from fem_on.runtime.stack import MPI
 from fem_on.simulation.discrete import Discretisation
 from fem_on.simulation.guards import require_memory
 from fem_on.simulation.loop import Loop
 from fem_on.simulation.meshing import choose_mesh
-from fem_on.simulation.preparation import Start, identity_of, machines, resumed, share_problem
+from fem_on.simulation.preparation import Start, identity_of, resumed, share_problem
 from fem_on.simulation.report import Report
 
 
@@ -71,10 +71,13 @@ def run(
                 store = Store.reopen(out)
                 stack.callback(store.close)
                 if store.checkpoint is not None:
-                    return resumed(store.checkpoint, problem, identity)
-            mesh, warnings = choose_mesh(problem, all_terms, share)
-            require_memory(problem, len(mesh.points), share)
-            return Start(mesh, warnings)
+                    return affordable(resumed(store.checkpoint, problem, identity))
+            return affordable(Start(*choose_mesh(problem, all_terms, share)))
+
+        def affordable(start: Start) -> Start:
+            assert start.mesh is not None
+            require_memory(problem, len(start.mesh.points), share, copies=0 if out is not None else comm.size)
+            return start
 
         start = on_root(comm, prepare)
         shared = comm.bcast(None if start is None else start.for_others())

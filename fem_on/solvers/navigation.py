@@ -57,8 +57,7 @@ class Navigation:
     ) -> None:
         self._energy, self._solver, self._tau = energy, solver, tau
         self._numerics, self._shop, self._space = numerics, shop, energy.space
-        most = _MOST_SLICES[self._space.dim] * max(1.0, 0.01 / numerics.accuracy) ** 0.5
-        self._most_slices = min(most, limits.SLICES)
+        self._most_slices = _MOST_SLICES[self._space.dim] * max(1.0, 0.01 / numerics.accuracy) ** 0.5
 
     def evolve(self, state: State, stops: list[float]) -> Iterator[State]:
         tau, space, plan = self._tau, self._space, _Plan(**state.memory)
@@ -103,11 +102,13 @@ class Navigation:
             return replace(path, densities=np.where(window.occupied > 0, path.densities, state.density))
 
         fixed = self._numerics.slices
-        if fixed or (plan.window < plan.check and not cuts):
+        timeline, start = self._energy.timeline, plan.window * self._tau
+        steady = timeline is None or not len(timeline.between(start, start + self._tau))
+        if fixed or (plan.window < plan.check and steady and not cuts):
             path = solve(fixed or plan.slices)
             quiet = 1.5 * plan.activity + 1e-6 * self._space.integral(state.density)
             if fixed or self._moved(path, state) <= quiet:
-                return _Solved(path, uptakes(path, plan.window * self._tau, self._energy), plan)
+                return _Solved(path, uptakes(path, start, self._energy), plan)
         return self._refine(solve, state, marks, plan)
 
     def _refine(
@@ -115,7 +116,9 @@ class Navigation:
     ) -> _Solved:
         """Doubles the slices until two solutions agree, and decides on the windows to come."""
         start = plan.window * self._tau
-        allowed = self._numerics.accuracy * max(1.0, self._fading / (plan.window + 1)) ** 0.5
+        # Large differences shrink more slowly than at second order, so a loose accuracy allows less.
+        allowed = min(self._numerics.accuracy, (0.01 * self._numerics.accuracy) ** 0.5)
+        allowed *= max(1.0, self._fading / (plan.window + 1)) ** 0.5
         # The first window differs too much from the second for its slices to say anything.
         count, split = 1 if plan.window == 1 else max(1, plan.slices // 2), 2
         coarse = solve(count, 1)
@@ -125,7 +128,7 @@ class Navigation:
             difference = max(in_state, in_uptake / _GAIN_BY_EXTRAPOLATION)
             if difference <= _ACCEPT * allowed:
                 break
-            if 2 * count * split > self._most_slices:
+            if 2 * count * split > self._most_slices or 2 * len(path.nodes) > limits.SLICES:
                 self._shop.warnings.setdefault(
                     "slices",
                     f"In window {plan.window + 1}, {count * split} slices leave an estimated error of "
@@ -135,9 +138,8 @@ class Navigation:
                 break
             coarse, split = path, 2 * split
         slices = count * split // (2 if max(in_state, in_uptake) <= _COARSE_WILL_DO * allowed else 1)
-        wait = min(plan.window // 2, 3) if self._energy.transient else plan.window // 2
         # Only a checked window's uptake is extrapolated.
-        check = plan.window + 1 + (wait if in_uptake <= _ACCEPT * allowed else 0)
+        check = plan.window + 1 + (plan.window // 2 if in_uptake <= _ACCEPT * allowed else 0)
         plan = replace(plan, slices=slices, check=check, activity=self._moved(path, state))
         return _Solved(path, extrapolated_uptakes(coarse, path, start, self._energy), plan)
 

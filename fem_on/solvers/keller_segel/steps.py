@@ -43,9 +43,17 @@ class KellerSegel:
         proposal = self._fixed or state.memory.get("step") or self._first_step(state)
         for stop in stops:
             while state.time < stop * (1 - 1e-12):
-                state = self._step(state, stop, proposal)
+                state = self._step(state, self._next_change(state.time, stop, proposal), proposal)
                 proposal = state.memory["step"]
                 yield state
+
+    def _next_change(self, time: float, stop: float, proposal: float) -> float:
+        """The furthest that a step may go without overlooking a change in the stimulant."""
+        timeline = self._energy.timeline
+        if timeline is None or self._fixed:
+            return stop
+        changes = timeline.between(time * (1 + 1e-9), min(time + proposal, stop) * (1 - 1e-9))
+        return float(changes[0]) if len(changes) else stop
 
     def _first_step(self, state: State) -> float:
         """The time in which a hundredth of the population would move at its first speed."""
@@ -114,6 +122,12 @@ class KellerSegel:
             density - stages[-1].density
         )
         errors = self._relative_errors(result, off, abs(length * _ERROR @ rates), length)
+        if energy.pe2 > 0:
+            # Attraction can grow a faint ripple into a cluster, so the ripple must be followed while faint.
+            lost, change, mass = space.add(
+                np.stack([off, np.abs(density - state.density), density]) @ space.mass
+            )
+            errors.append(lost / (3 * change + 1e-6 * mass))
         if source is not None:
             errors.append(space.maximum(np.abs(energy.attraction(_ERROR @ trails))))
         if not np.isfinite([*errors, free_energy]).all():
@@ -131,4 +145,5 @@ class KellerSegel:
             np.stack([result.density, off, size * result.density, size * off]) @ space.mass
         )
         rate += 1e-7 * mass * space.maximum(size) + 1e-300
-        return [lost / mass, rate_off / rate, uptake_off / (abs(result.uptake) + length * rate)]
+        least = 0.0 if self._energy.timeline is None else 0.01 * mass * self._energy.timeline.exposure
+        return [lost / mass, rate_off / rate, uptake_off / (abs(result.uptake) + length * rate + least)]

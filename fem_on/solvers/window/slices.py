@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -37,8 +39,31 @@ def uptakes(path: Path, start: float, energy: FreeEnergy) -> Floats:
 
 
 def _rates(path: Path, start: float, energy: FreeEnergy) -> Floats:
+    """The uptake rate of each density, averaged over its slice where the stimulant changes quickly."""
+    space, timeline = energy.space, energy.timeline
     levels = zip(path.times, path.densities, strict=True)
-    return energy.space.add([(energy.stimulant(start + s) * y) @ energy.space.mass for s, y in levels])
+    rates = space.add([(energy.stimulant(start + s) * y) @ space.mass for s, y in levels])
+    for j, (first, last) in enumerate(pairwise(start + path.nodes)):
+        if timeline is not None and len(changes := timeline.between(first, last)):
+            from scipy.integrate import quad
+
+            rate = partial(_rate, energy, path.densities[j])
+            gain = quad(
+                rate,
+                first,
+                last,
+                points=changes,
+                epsabs=0,
+                epsrel=1e-4,
+                limit=60 + len(changes),
+                full_output=1,
+            )
+            rates[j] = gain[0] / (last - first)
+    return rates
+
+
+def _rate(energy: FreeEnergy, density: Floats, time: float) -> float:
+    return energy.space.integral(energy.stimulant(time) * density)
 
 
 @dataclass(frozen=True)
@@ -90,7 +115,7 @@ def disagreement(
         gain = gains[1][levels[1]]
         # Two coarse solutions can agree by chance; two quadrature rules on the finer one then do not.
         joined = np.trapezoid(rates[: levels[1] + 2], times[: levels[1] + 2])
-        apart = max(abs(gains[0][levels[0]] - gain), abs(joined - gain))
+        apart = max(abs(gains[0][levels[0]] - gain), 0.0 if energy.transient else abs(joined - gain))
         in_uptake = max(in_uptake, apart / (max(abs(gain), 0.1 * stop * exact.sizes[0]) or 1.0))
     return in_state, in_uptake
 
