@@ -213,3 +213,10 @@ def test_only_the_ends_of_a_distributed_interval_are_walls(cells, comm):
         np.testing.assert_allclose(
             poisson(np.ones(space.size)), (0.25 - space.points[:, 0] ** 2) / 2, atol=1e-11
         )
+
+
+def test_a_narrow_peak_stops_a_run_only_above_the_critical_mass():
+    below = solve("disc", patch(0.0, 0.0), end=0.1, h=0.04, pe1=0.1, pe2=12.0)
+    assert "as narrow as the mesh" in below.summary["warnings"][-1]
+    with pytest.raises(fem_on.SolveError, match=r"Raise model\.omega"):
+        solve("disc", patch(0.0, 0.0), end=0.1, h=0.04, pe1=0.1, pe2=50.0, omega=1e-6)

@@ -44,6 +44,7 @@ def test_the_groups_of_appendix_a():
     assert problem.stimulant(peak) == pytest.approx(1 / (2 * math.pi * 0.05**2), rel=1e-5)
     np.testing.assert_allclose(scales.place(peak), [[1, -2]])
     labels = {"coordinates": "km", "length": "km", "time": "day", "density": "1/km^2", "stimulant": "kg/km^2"}
+    labels |= {"uptake_rate": "kg/km^2", "uptake": "kg*day/km^2"}
     assert scales.units == labels
 
 

@@ -50,7 +50,7 @@ def loosest_accuracy(case: dict, reference: Sequence[float], target: float, limi
             return relative_error(run["uptakes"], reference) if run["finished"] else None
 
         found = climb(
-            [min(4 * target, 0.2) / 2 ** (k / 2) for k in range(16)], error, target, confirmations=1
+            [min(32 * target, 0.2) / 2 ** (k / 2) for k in range(22)], error, target, confirmations=1
         )
     if not found.reached:
         raise RuntimeError(f"no solver.accuracy down to {found.rung:.2g} met {target:g} within {limit:g} s")

@@ -64,13 +64,16 @@ def require_scale(problem: Problem) -> None:
 def can_collapse(terms: Iterable[Term], mass: float, dim: int) -> bool:
     """Whether attraction is above the critical mass, with no term to stop it."""
     terms = list(terms)
-    if dim == 1 or any(isinstance(term, Power | LocalTerm | Congestion) for term in terms):
+    if any(isinstance(term, Power | LocalTerm | Congestion) for term in terms):
         return False
-    # Walls that reflect the signal halve the critical mass, and a right-angled corner halves it again.
     return any(
-        isinstance(term, Interaction) and term.pe2 * mass > (2 if term.walls == "neumann" else 8) * math.pi
-        for term in terms
+        isinstance(term, Interaction) and _supercritical(term.pe2 * mass, term.walls, dim) for term in terms
     )
+
+
+def _supercritical(strength: float, walls: str, dim: int) -> bool:
+    # Walls that reflect the signal halve the critical mass, and a right-angled corner halves it again.
+    return dim == 2 and strength > (2 if walls == "neumann" else 8) * math.pi
 
 
 def require_valid(state: State, energy: FreeEnergy, mass: float) -> None:
@@ -91,8 +94,10 @@ class Spikes:
         self._others = np.diff(transport.indptr) - 1
 
     def self_made(self, state: State) -> bool:
-        """Whether the attraction holds a peak together at the scale of the mesh."""
-        if self._energy.pe2 <= 0:
+        """Whether attraction above the critical mass holds a peak together at the scale of the mesh."""
+        poisson, space = self._energy.poisson, self._space
+        strength = self._energy.pe2 * space.integral(state.density) if poisson else 0.0
+        if poisson is None or not _supercritical(strength, poisson.walls, space.dim):
             return False
         peaks = self._peaks(state.density)
         if not self._space.maximum(peaks) > 0:

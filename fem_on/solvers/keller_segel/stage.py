@@ -13,6 +13,7 @@ from fem_on.solvers.keller_segel.fluxes import Edges, Slopes
 from fem_on.solvers.keller_segel.signal import SlowSignal
 
 _NEWTON_STEPS = 12
+_KRYLOV_RTOL = 3e-3
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,7 @@ class StageSolver:
             SlowSignal(energy.poisson, energy.signal_time, shop) if slow and energy.poisson else None
         )
         self._slopes: Slopes | None = None
-        self._length = 0.0
+        self._length, self._rate = 0.0, 0.5
 
     def __call__(
         self, guess: Floats, base: Floats, base_source: Floats | None, time: float, length: float, first: bool
@@ -64,7 +65,7 @@ class StageSolver:
         if self._linear:
             if self._slopes is None or self._energy.transient:
                 self._factorise(edges.slopes(guess, landscape), length)
-            elif length != self._length:
+            elif abs(length - self._length) > 1e-12 * length:
                 self._factorise(self._slopes, length)
             assert self._slopes is not None
             flux = edges.change(self._slopes, guess)
@@ -80,19 +81,21 @@ class StageSolver:
             if stale:
                 self._factorise(self._with_pressure(density, potential, total), length)
             flux = edges.flux(density, potential)
-            step = self._step(space.mass * (base - density) - length * edges.outflow(flux), length)
-            trail = self._source(step, None if base_source is None else 0 * base_source, length)
-            gain = self._energy.attraction(trail)
+            step, trail, gain = self._step(
+                space.mass * (base - density) - length * edges.outflow(flux), length
+            )
             density, source, pull = density + step, source + trail, pull + gain
             size = space.integral(np.abs(step)) / total
             if not size < 2 * last:
                 break
-            contraction = min(size / last, 0.9) if np.isfinite(last) else 0.5
-            if size * contraction / (1 - contraction) <= self._tolerance:
+            # Until a stage has a rate of convergence of its own, it goes warily by the last one seen.
+            self._rate = min(size / last if np.isfinite(last) else max(1.5 * self._rate, _KRYLOV_RTOL), 0.9)
+            if size * self._rate / (1 - self._rate) <= self._tolerance:
                 return Stage(
                     density, flux + self._change(step, gain), None if base_source is None else source
                 )
-            last, stale = size, np.isfinite(last) and contraction > 0.2
+            last, stale = size, np.isfinite(last) and self._rate > 0.2
+        self._rate = 0.5
         raise SolveError("Newton's method did not converge")
 
     def _source(self, density: Floats, base: Floats | None, length: float) -> Floats:
@@ -121,13 +124,17 @@ class StageSolver:
         assert self._slopes is not None
         return self.edges.change(self._slopes, step) + self._slopes.mobility * self.edges.rise(gain)
 
-    def _step(self, residual: Floats, length: float) -> Floats:
-        if self._krylov is None:
-            return self.solve_linear(residual)
+    def _step(self, residual: Floats, length: float) -> tuple[Floats, Floats, Floats]:
+        """The Newton step in the density, in the signal's source, and in the signal's pull."""
+
+        def follow(step: Floats) -> tuple[Floats, Floats, Floats]:
+            trail = step if self._signal is None else self._signal.response(step, length)
+            return step, trail, self._energy.attraction(trail)
 
         def jacobian(step: Floats) -> Floats:
-            trail = step if self._signal is None else self._signal.response(step, length)
-            change = self._change(step, self._energy.attraction(trail))
+            change = self._change(step, follow(step)[2])
             return self._space.mass * step + length * self.edges.outflow(change)
 
-        return self._krylov(jacobian, self.solve_linear, residual, 1e-4, 60)
+        if self._krylov is None:
+            return follow(self.solve_linear(residual))
+        return follow(self._krylov(jacobian, self.solve_linear, residual, _KRYLOV_RTOL, 60))

@@ -98,7 +98,8 @@ class KellerSegel:
         for k, earlier in enumerate(_EARLIER):
             base = state.density + earlier @ rises[:k]
             base_source = None if state.source is None else state.source + earlier @ trails[:k]
-            guess, moment = stages[-1].density if k else state.density, state.time + _TIMES[k] * length
+            guess = base + _GAMMA * rises[k - 1] if k else state.density
+            moment = state.time + _TIMES[k] * length
             stage = self._stage(guess, base, base_source, moment, _GAMMA * length, k == 0)
             stages.append(stage)
             rises[k] = (stage.density - base) / _GAMMA

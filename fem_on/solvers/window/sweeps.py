@@ -15,7 +15,8 @@ from fem_on.solvers.window.equations import Equations
 
 
 class Sweeps(ABC):
-    _MOST_FILL = 6
+    _MOST_FILL: int
+    _MULTIGRID_FROM: float
 
     def __init__(self, equations: Equations, shop: Workshop, exact: bool) -> None:
         self._equations, self._shop = equations, shop
@@ -28,10 +29,8 @@ class Sweeps(ABC):
 
         # The further searchers go in a slice, the more cells an incomplete factor must span.
         fill = int(np.clip(round(equations.reach / 6), 1, self._MOST_FILL))
-        options: dict[str, Any] = {"pc_type": "ilu", "pc_factor_levels": fill}
-        if exact:
-            options = {"pc_type": "lu", "pc_factor_mat_ordering_type": "nd"}
-        options["pc_factor_zeropivot"] = 1e-300
+        options: dict[str, Any] = {"pc_type": "lu"} if exact else {"pc_type": "ilu", "pc_factor_levels": fill}
+        options |= {"pc_factor_mat_ordering_type": "nd" if exact else "rcm", "pc_factor_zeropivot": 1e-300}
         if space.comm.size > 1:
             options = {f"sub_{key}": value for key, value in options.items()}
             options |= {"pc_type": "asm", "pc_asm_overlap": 6 if exact else 2 * fill}
@@ -39,7 +38,7 @@ class Sweeps(ABC):
             Solver(shop, "transport", b.mat, {"ksp_type": "preonly", **options}) for b in self._blocks
         ]
         elliptic = shop.factorisation("cholesky", space.vertices)
-        if shop.iterative(space.vertices):
+        if shop.iterative(space.vertices) or space.vertices >= self._MULTIGRID_FROM:
             elliptic = {"ksp_type": "preonly", **MULTIGRID}
         self._elliptic = Solver(shop, "terminal", self._terminal.mat, elliptic)
 
@@ -91,6 +90,8 @@ class Sweeps(ABC):
 class PlainSweeps(Sweeps):
     """While nothing empties: continuity forward, M / E + tau K(mean density), Hamilton-Jacobi backward."""
 
+    _MOST_FILL, _MULTIGRID_FROM = 6, 30_000
+
     def _block(self) -> Matrix:
         return Matrix(self._shop, len(self._mass), *self._equations.transport.pattern)
 
@@ -115,7 +116,8 @@ class PairedSweeps(Sweeps):
     accumulated so far, cut where the slice is empty.
     """
 
-    _MOST_FILL = 2
+    # Multigrid copes badly with the contrast between full and empty regions.
+    _MOST_FILL, _MULTIGRID_FROM = 2, np.inf
 
     def _block(self) -> PairMatrix:
         transport = self._equations.transport
