@@ -25,7 +25,7 @@ from fem_on.solvers.stepper import State, Stepper
 from fem_on.solvers.window.path import WindowSolver
 from fem_on.solvers.window.solver import NewtonWindows
 
-_WINDOW_TOLERANCE = 1e-7
+_WINDOW_TOLERANCE = 1e-6
 
 
 class Discretisation:

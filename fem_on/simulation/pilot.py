@@ -15,6 +15,7 @@ import numpy as np
 
 from fem_on.arrays import Floats
 from fem_on.errors import SolveError
+from fem_on.fem.space import Space
 from fem_on.geometry import Mesh
 from fem_on.model.problem import Numerics, Problem
 from fem_on.model.terms import Congestion, Interaction, Power, Term
@@ -72,19 +73,27 @@ def _observed(
         problem, terms, mesh, tau, Numerics(0.02, slices=1, tolerance=1e-4 if tau else None)
     ) as pilot:
         space = pilot.space
+        first = float(np.linalg.norm(_moments(space, pilot.initial)[1]))
         for state in _states(pilot, stops):
             if state.time not in stops:
                 continue
             weights, size = space.mass * state.density, np.abs(pilot.energy.stimulant(state.time))
             least = state.time * (0.02 * weights @ size + 1e-4 * weights.sum() * size.max())
-            mean = np.average(space.points, axis=0, weights=weights)
-            covariance = np.cov(space.points.T, aweights=weights, bias=True)
-            spread = float(np.linalg.norm(covariance)) + 1e-3 * space.volume
+            mean, covariance = _moments(space, state.density)
+            # Once nearly all have gathered, the last stragglers make the covariance; it counts for less.
+            spread = max(float(np.linalg.norm(covariance)), first) + 1e-3 * space.volume
             uptake = np.array(state.uptake)
             seen.append(
                 [(uptake, abs(state.uptake) + least), (mean, np.sqrt(spread)), (covariance, 2 * spread)]
             )
     return seen
+
+
+def _moments(space: Space, density: Floats) -> tuple[Floats, Floats]:
+    weights = space.mass * density
+    return np.average(space.points, axis=0, weights=weights), np.cov(
+        space.points.T, aweights=weights, bias=True
+    )
 
 
 def _pilot(problem: Problem, terms: list[Term], mesh: Mesh, tau: float, numerics: Numerics) -> Discretisation:

@@ -171,11 +171,11 @@ class Newton:
 
     def _forcing(self, progress: Progress) -> float:
         """The linear tolerance: loose far away, and no tighter than the finish needs."""
+        wanted = max(progress.residual, 0.1 * self._tolerance / (progress.residual + 1e-300), 1e-4)
+        if progress.residual < 1e-4:
+            return min(wanted, 0.1)
         # On a fine mesh a small residual in the value is a large one in the density, and could empty cells.
-        loosest = np.clip(0.04 / (self.equations.reach + 1e-9), 3e-4, 3e-2)
-        return float(
-            np.clip(max(progress.residual, 0.3 * self._tolerance / progress.residual), 1e-4, loosest)
-        )
+        return min(wanted, float(np.clip(0.04 / (self.equations.reach + 1e-9), 3e-4, 3e-2)))
 
     def _gap(self, point: Iterate) -> float:
         products = point.y * point.z

@@ -4,14 +4,14 @@ from contextlib import suppress
 
 import numpy as np
 
-from fem_on.arrays import Floats
 from fem_on.errors import SolveError
 from fem_on.fem.energy import FreeEnergy
 from fem_on.fem.linear import Workshop
 from fem_on.fem.transport import Transport
 from fem_on.solvers.window.equations import Equations, Iterate
+from fem_on.solvers.window.guess import History
 from fem_on.solvers.window.newton import Newton, NotConverged
-from fem_on.solvers.window.path import Path, Window, level_times
+from fem_on.solvers.window.path import Path, Window
 
 _FULL_STEPS = 20
 _INTERIOR_STEPS = 200
@@ -19,11 +19,9 @@ _LAGGED_PASSES = 200
 # The slices in use and those they are checked against.
 _SLICE_COUNTS_KEPT = 2
 
-type _Solved = tuple[Floats, Iterate]
-
 
 class NewtonWindows:
-    """Solves a chain of windows, each started by extrapolating the two before."""
+    """Solves a chain of windows, each started from those before."""
 
     def __init__(
         self, transport: Transport, energy: FreeEnergy, shop: Workshop, tolerance: float, most: int | None
@@ -31,15 +29,16 @@ class NewtonWindows:
         self._transport, self._energy, self._shop = transport, energy, shop
         self._tolerance, self._most = tolerance, most or _INTERIOR_STEPS
         self._newtons: dict[int, Newton] = {}
-        self._history: list[_Solved] = []
+        self._history = History(transport.space, energy.ceiling)
 
     def solve(self, window: Window, again: bool) -> Path:
         newton = self._newton(len(window.nodes) - 1)
         newton.equations.pose(window)
         # A wild iterate may overflow; the iteration sees that in its residual and gives up.
         with np.errstate(all="ignore"):
-            point = self._solve(newton, self._guess(window.nodes, again))
-        self._history = [*(self._history[:-1] if again else self._history[-1:]), (window.nodes, point)]
+            guess = (self._history.again if again else self._history.onward)(window.nodes)
+            point = self._solve(newton, guess)
+        self._history.record(window.nodes, point)
         return Path(window.nodes, point.y, point.phi, newton.equations.cost(point))
 
     def _solve(self, newton: Newton, guess: Iterate | None) -> Iterate:
@@ -82,34 +81,3 @@ class NewtonWindows:
             newton = Newton(Equations(self._transport, self._energy, slices), self._shop, self._tolerance)
         self._newtons[slices] = newton
         return newton
-
-    def _guess(self, nodes: Floats, again: bool) -> Iterate | None:
-        if not self._history:
-            return None
-        last = _resliced(self._history[-1], nodes)
-        if again or len(self._history) < 2 or len(self._history[0][0]) != len(self._history[1][0]):
-            return last
-        before = _resliced(self._history[0], nodes)
-        growth = np.clip(last.y / before.y, 0.5, 2.0)
-        if self._energy.ceiling is not None:
-            growth = np.minimum(growth, (1 + self._energy.ceiling / last.y) / 2)
-        return Iterate(2 * last.phi - before.phi, last.y * growth, last.z / growth, last.p)
-
-
-def _resliced(solved: _Solved, nodes: Floats) -> Iterate:
-    """A solution carried to other slices by linear interpolation in time."""
-    old, point = solved
-    if np.array_equal(old, nodes):
-        return point
-    between = _interpolation(level_times(old), level_times(nodes))
-    y = between @ point.y
-    share = (len(old) - 1) / (len(nodes) - 1) * np.ones((len(nodes), 1))
-    share[-1] = 1.0
-    # The products y z stay on the barrier, which each slice has a share of.
-    z = share * (point.y * point.z)[[0] * (len(nodes) - 1) + [-1]] / y
-    p = between @ point.p if len(point.p) else point.p
-    return Iterate(_interpolation(old, nodes) @ point.phi, y, z, p)
-
-
-def _interpolation(old: Floats, new: Floats) -> Floats:
-    return np.column_stack([np.interp(new, old, unit) for unit in np.eye(len(old))])
