@@ -5,9 +5,9 @@ import pytest
 from problems import assert_invariants, distance, fitted_order, make, moments, patch, solve
 
 import fem_on
-from fem_on.fem.linear import Workshop
 from fem_on.fem.poisson import Poisson
 from fem_on.fem.space import Space
+from fem_on.fem.workshop import Workshop
 from fem_on.geometry import Mesh, shape
 
 WALLS = ["free-space", "neumann", "dirichlet"]

@@ -5,9 +5,9 @@ import pytest
 import ufl
 
 from fem_on.fem.energy import FreeEnergy
-from fem_on.fem.linear import Workshop
 from fem_on.fem.space import Space
 from fem_on.fem.transport import Transport
+from fem_on.fem.workshop import Workshop
 from fem_on.geometry import shape
 from fem_on.model.terms import Entropy, Interaction, Power, Stimulus
 from fem_on.runtime.jit import compile_form

@@ -6,10 +6,10 @@ import numpy as np
 from scipy.special import xlogy
 
 from fem_on.arrays import Floats
-from fem_on.fem.linear import Workshop
 from fem_on.fem.local import FormEnergy, LocalEnergy, PowerEnergy
 from fem_on.fem.poisson import Poisson
 from fem_on.fem.space import Space
+from fem_on.fem.workshop import Workshop
 from fem_on.model.terms import Congestion, Entropy, Interaction, LocalTerm, Power, Stimulus, Term
 from fem_on.model.timeline import Timeline
 

@@ -8,8 +8,9 @@ import numpy as np
 from fem_on.arrays import Floats, Integers
 from fem_on.fem import forms
 from fem_on.fem.exterior import exterior_map, walls_of
-from fem_on.fem.linear import MULTIGRID, Matrix, Solver, Workshop, mumps
+from fem_on.fem.linear import Matrix, Solver
 from fem_on.fem.space import Space
+from fem_on.fem.workshop import MULTIGRID, Workshop, mumps
 from fem_on.runtime.stack import PETSc
 
 # The boundary's dense block is a front of its own, which only MUMPS factorises quickly.

@@ -10,9 +10,9 @@ import numpy as np
 from fem_on.arrays import Floats
 from fem_on.errors import InputError
 from fem_on.fem.energy import FreeEnergy
-from fem_on.fem.linear import Workshop
 from fem_on.fem.space import Space
 from fem_on.fem.transport import Transport
+from fem_on.fem.workshop import Workshop
 from fem_on.geometry import Mesh
 from fem_on.model.problem import Field, Problem
 from fem_on.model.terms import Term

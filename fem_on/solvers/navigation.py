@@ -9,7 +9,7 @@ from fem_on import limits
 from fem_on.arrays import Floats
 from fem_on.errors import SolveError
 from fem_on.fem.energy import FreeEnergy
-from fem_on.fem.linear import Workshop
+from fem_on.fem.workshop import Workshop
 from fem_on.model.problem import Numerics
 from fem_on.solvers.stepper import State
 from fem_on.solvers.window.path import Path, Window, WindowSolver

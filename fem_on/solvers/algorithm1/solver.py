@@ -8,8 +8,8 @@ import psutil
 from fem_on.arrays import Floats
 from fem_on.errors import InputError, SolveError
 from fem_on.fem.energy import FreeEnergy
-from fem_on.fem.linear import Workshop
 from fem_on.fem.transport import Transport
+from fem_on.fem.workshop import Workshop
 from fem_on.model.problem import Numerics
 from fem_on.solvers.algorithm1.relaxation import Relaxation
 from fem_on.solvers.algorithm1.steps import carried_over, euler_error, even_steps

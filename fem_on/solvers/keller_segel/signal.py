@@ -6,8 +6,9 @@ walls absorb, the mean of S2 over a piece is left out of the time derivative: no
 """
 
 from fem_on.arrays import Floats
-from fem_on.fem.linear import Krylov, Workshop
+from fem_on.fem.linear import Krylov
 from fem_on.fem.poisson import Poisson
+from fem_on.fem.workshop import Workshop
 
 
 class SlowSignal:

@@ -7,8 +7,9 @@ import numpy as np
 from fem_on.arrays import Floats
 from fem_on.errors import SolveError
 from fem_on.fem.energy import FreeEnergy
-from fem_on.fem.linear import MULTIGRID, Krylov, Matrix, Solver, Workshop
+from fem_on.fem.linear import Krylov, Matrix, Solver
 from fem_on.fem.transport import Transport
+from fem_on.fem.workshop import MULTIGRID, Workshop
 from fem_on.solvers.keller_segel.fluxes import Edges, Slopes
 from fem_on.solvers.keller_segel.signal import SlowSignal
 

@@ -8,8 +8,8 @@ import numpy as np
 from fem_on.arrays import Floats
 from fem_on.errors import SolveError
 from fem_on.fem.energy import FreeEnergy
-from fem_on.fem.linear import Workshop
 from fem_on.fem.transport import Transport
+from fem_on.fem.workshop import Workshop
 from fem_on.model.problem import Numerics
 from fem_on.solvers.keller_segel.stage import Stage, StageSolver
 from fem_on.solvers.stepper import State

@@ -11,7 +11,7 @@ import numpy as np
 
 from fem_on.arrays import Floats
 from fem_on.errors import SolveError
-from fem_on.fem.linear import Workshop
+from fem_on.fem.workshop import Workshop
 from fem_on.solvers.window.equations import Equations, Iterate
 from fem_on.solvers.window.system import NewtonSystem
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from fem_on.errors import SolveError
 from fem_on.fem.energy import FreeEnergy
-from fem_on.fem.linear import Workshop
 from fem_on.fem.transport import Transport
+from fem_on.fem.workshop import Workshop
 from fem_on.solvers.window.equations import Equations, Iterate
 from fem_on.solvers.window.guess import History
 from fem_on.solvers.window.newton import Newton, NotConverged

@@ -3,7 +3,8 @@
 import numpy as np
 
 from fem_on.arrays import Floats
-from fem_on.fem.linear import Matrix, Solver, Workshop, mumps
+from fem_on.fem.linear import Matrix, Solver
+from fem_on.fem.workshop import Workshop, mumps
 from fem_on.runtime.stack import PETSc
 from fem_on.solvers.window.equations import Equations
 

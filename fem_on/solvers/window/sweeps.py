@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from fem_on.arrays import Floats
-from fem_on.fem.linear import MULTIGRID, Matrix, PairMatrix, Solver, Workshop
+from fem_on.fem.linear import Matrix, PairMatrix, Solver
+from fem_on.fem.workshop import MULTIGRID, Workshop
 from fem_on.solvers.window.equations import Equations
 
 

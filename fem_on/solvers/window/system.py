@@ -9,7 +9,8 @@ from functools import partial
 import numpy as np
 
 from fem_on.arrays import Floats
-from fem_on.fem.linear import Krylov, LinearFailure, Workshop
+from fem_on.fem.linear import Krylov, LinearFailure
+from fem_on.fem.workshop import Workshop
 from fem_on.solvers.window.equations import Equations
 from fem_on.solvers.window.spacetime import SpaceTimeFactor
 from fem_on.solvers.window.sweeps import PairedSweeps, PlainSweeps, Sweeps
