@@ -108,7 +108,10 @@ def test_faulty_files_name_the_cause(tmp_path, content, message):
     ("changes", "message"),
     [
         ({"model.pe_1": 1}, "Did you mean pe1"),
+        ({"model.pel": 1}, "Did you mean pe1 or pe2"),
         ({"time.tau": 1}, r"tau, which belongs in \[model\]"),
+        ({"tau": 1}, r"\(model\.tau\)"),
+        ({"stimulant": np.ones(4)}, "a callable or a DOLFINx Function"),
         ({"solver.mesh_size": 1}, r"belongs in \[domain\]"),
         ({"stimulant.patches.0.center": [0, 0]}, "Did you mean centre"),
         ({"stimulant.patches.1.sigma": 1}, "numbered from 0"),
@@ -310,3 +313,9 @@ def test_a_plain_case_loads_no_heavy_library():
         heavy = {"dolfinx", "mpi4py", "pint", "rasterio", "pyproj", "shapely", "meshio", "gmsh"}
         assert not heavy & set(sys.modules), heavy & set(sys.modules)
     """)
+
+
+@pytest.mark.parametrize("path", [{"domain": {"shape": "disc"}}, None, 3])
+def test_what_is_not_a_path_is_not_loaded(path):
+    with pytest.raises(InputError, match=r"fem_on\.Case"):
+        load_case(path)

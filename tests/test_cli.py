@@ -149,3 +149,10 @@ def test_two_ranks_speak_with_one_voice(words, code, text):
     done = run_fem_on(*words.split(), ranks=2, check=False)
     assert done.returncode == code
     assert (done.stdout + done.stderr).count(text) == 1 and "%|" not in done.stderr
+
+
+@pytest.mark.parametrize(("name", "flag"), [("run", "--set"), ("sweep", "--vary")])
+def test_a_case_file_after_a_list_of_values_is_pointed_out(name, flag, capsys):
+    with pytest.raises(SystemExit) as stop:
+        main([name, flag, "model.tau=0", "line.toml", "--out", "results"])
+    assert stop.value.code == 2 and "case file before" in capsys.readouterr().err

@@ -93,6 +93,11 @@ class Case:
 
 def load_case(path: str | os.PathLike[str]) -> Case:
     """Read a TOML case file. Paths in it are relative to the file."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(
+            f"Give the path of a case file, not a value of type {type(path).__name__}. "
+            "To make a case from tables, use fem_on.Case(**tables)."
+        )
     tables = read_toml(Path(path))
     try:
         return _from_tables(tables, Path(path).absolute().parent)

@@ -1,9 +1,9 @@
 """The tables and keys of a case, and the check of each value on its own."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from difflib import get_close_matches
+from difflib import SequenceMatcher, get_close_matches
 from typing import Any
 
 from fem_on import limits
@@ -45,20 +45,26 @@ class Table:
         for dotted in all_keys():
             homes.setdefault(dotted.rpartition(".")[2], dotted)
         word = _SYNONYMS.get(name, name[:100])
-        here = get_close_matches(word, self.keys, n=1)
+        here = _closest(word, self.keys)
         elsewhere = get_close_matches(word, homes, n=1, cutoff=0.75)
         if here and (word in self.keys or word not in homes):
-            hint = f"Did you mean {here[0]}?"
+            hint = f"Did you mean {' or '.join(here)}?"
         elif elsewhere:
             table, _, right = homes[elsewhere[0]].rpartition(".")
             hint = f"Did you mean {right}, which belongs " + (
-                f"in [{table}]?" if table else "at the top level?"
+                f"in [{table}] ({table}.{right})?" if table else "at the top level?"
             )
         else:
             hint = f"The keys are {', '.join(self.keys)}."
         raise InputError(
             f"Unknown key {shown(written)} {f'in [{key}]' if key else 'at the top level'}. {hint}"
         )
+
+
+def _closest(word: str, names: Iterable[str]) -> list[str]:
+    """Every name that is as like the word as any: "pel" is no nearer to pe2 than to pe1."""
+    likeness = {name: SequenceMatcher(None, name, word).ratio() for name in get_close_matches(word, names)}
+    return sorted(name for name in likeness if likeness[name] == max(likeness.values()))
 
 
 def is_dolfinx(value: Any) -> bool:
@@ -70,7 +76,10 @@ def _expanded(value: Any, key: str) -> Any:
     if isinstance(value, Mapping):
         return value
     if key in ("stimulant", "initial"):
-        return {"function" if callable(value) else "patches" if isinstance(value, list) else "formula": value}
+        # An array of values or a function space is an attempt at a function, and is refused as one.
+        if callable(value) or is_dolfinx(value) or getattr(value, "ndim", 0):
+            return {"function": value}
+        return {"patches" if isinstance(value, list) else "formula": value}
     if key == "domain" and (is_dolfinx(value) or isinstance(value, Mesh)):
         return {"mesh": value}
     if key in ("stimulant.data", "initial.data") and isinstance(value, str | os.PathLike):

@@ -27,11 +27,18 @@ def value(text: str) -> Any:
     return parsed
 
 
-def _setting(text: str) -> tuple[str, Any]:
+def assignment(text: str, form: str) -> tuple[str, str]:
+    """The two sides of an equals sign. `form` shows how to write them."""
     key, equals, rest = text.partition("=")
     if not (equals and key.strip()):
-        raise argparse.ArgumentTypeError(f"write KEY=VALUE, such as model.tau=0.01, not {text!r}")
-    return key.strip(), value(rest.strip())
+        hint = ". Put the case file before this option" if text.lower().endswith(".toml") else ""
+        raise argparse.ArgumentTypeError(f"write {form}, not {text!r}{hint}")
+    return key.strip(), rest.strip()
+
+
+def _setting(text: str) -> tuple[str, Any]:
+    key, rest = assignment(text, "KEY=VALUE, such as model.tau=0.01")
+    return key, value(rest)
 
 
 def add_case(parser: argparse.ArgumentParser) -> None:

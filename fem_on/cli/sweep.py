@@ -49,7 +49,5 @@ def execute(arguments: argparse.Namespace) -> None:
 
 
 def _axis(text: str) -> tuple[str, list[Any]]:
-    key, equals, rest = text.partition("=")
-    if not (equals and key.strip()):
-        raise argparse.ArgumentTypeError(f"write KEY=A,B, such as model.tau=0.001,0.01, not {text!r}")
-    return key.strip(), studying.values(rest)
+    key, rest = options.assignment(text, "KEY=A,B, such as model.tau=0.001,0.01")
+    return key, studying.values(rest)

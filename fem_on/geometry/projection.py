@@ -52,10 +52,8 @@ def parse_crs(text: str) -> Any:
     """A horizontal pyproj CRS, or None for coordinates that are not tied to the Earth."""
     if text.strip().lower() == "none":
         return None
-    try:
-        import pyproj
-    except ImportError:
-        raise InputError('Map coordinates need pyproj. Run `pip install ".[gis]"`.') from None
+    import pyproj
+
     try:
         crs: Any = pyproj.CRS.from_user_input(text.strip()).to_2d()
     except pyproj.exceptions.CRSError:
