@@ -20,7 +20,9 @@ dependencies:
   - numpy>=2.2
   - pillow>=10.4
   - pint>=0.24.4
+  - pip
   - psutil>=6
+  - pyproj>=3.7
   - pyvista>=0.45
   - scipy>=1.15
   - setuptools>=77
@@ -28,7 +30,6 @@ dependencies:
   - threadpoolctl>=3.5
   - tqdm>=4.66
   - vtk>=9.4
+  # The gis extra
   - pyogrio>=0.10
-  - pyproj>=3.7
   - rasterio>=1.4
-  - pip
