@@ -163,3 +163,12 @@ def test_too_few_iterations_fail_loudly_and_keep_the_results(tmp_path):
     resumed, whole = fem_on.run(mended, tmp_path, resume=True), fem_on.run(mended)
     np.testing.assert_allclose(resumed.times, whole.times)
     np.testing.assert_allclose(resumed.field("velocity", 0), whole.field("velocity", 0))
+
+
+def test_extrapolated_starts_and_kept_factors_do_not_change_a_long_run():
+    case = make("disc", patch(0.0, 0.0, sigma=0.1), end=0.03, h=0.05, tau=1e-4, pe1=0.8, solver={"slices": 2})
+    quick = fem_on.run(case)
+    careful = fem_on.run(case.replace({"solver.linear": "direct", "solver.tolerance": 1e-10}))
+    assert distance(quick, careful.density[-1]) < 1e-6
+    assert quick.summary["iterations"]["newton_iterations"] < 1.5 * 300
+    assert_invariants(quick)

@@ -13,8 +13,8 @@ _HIGHEST_ORDER = 5
 class History:
     """The last solution, and backward differences of phi and log y over the windows on the same slices."""
 
-    def __init__(self, space: Space, ceiling: float | None) -> None:
-        self._space, self._ceiling = space, ceiling
+    def __init__(self, space: Space, ceiling: float | None, tolerance: float) -> None:
+        self._space, self._ceiling, self._tolerance = space, ceiling, tolerance
         self._last: tuple[Floats, Iterate] | None = None
         self._nodes = np.empty(0)
         self._differences: list[Floats] = []
@@ -39,7 +39,8 @@ class History:
         weights = last.y * self._space.mass
         sizes = self._space.add([np.vdot(np.abs(d).sum(axis=0), weights) for d in differences[1:]])
         order = min(1, len(sizes))
-        while order < len(sizes) and sizes[order] < 0.4 * sizes[order - 1]:
+        # Each order doubles the noise that the solves left, so none is used that is not needed.
+        while order < len(sizes) and 0.2 * self._tolerance * sizes[0] < sizes[order] < 0.4 * sizes[order - 1]:
             order += 1
         change = sum(differences[1 : order + 1], np.zeros_like(differences[0]))
         growth = np.exp(np.clip(change[1], -0.7, 0.7))

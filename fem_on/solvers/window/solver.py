@@ -29,7 +29,7 @@ class NewtonWindows:
         self._transport, self._energy, self._shop = transport, energy, shop
         self._tolerance, self._most = tolerance, most or _INTERIOR_STEPS
         self._newtons: dict[int, Newton] = {}
-        self._history = History(transport.space, energy.ceiling)
+        self._history = History(transport.space, energy.ceiling, tolerance)
 
     def solve(self, window: Window, again: bool) -> Path:
         newton = self._newton(len(window.nodes) - 1)

@@ -19,6 +19,9 @@ _REGULARISATION = 1e-8
 # A preconditioner is kept while no row's weight has moved by more than this factor.
 _DRIFT = 1.5
 _MOST_ITERATIONS = 400
+_LASTING = 30
+# What a solve with the space-time factor costs, in iterations of the sweeps.
+_SOLVE_IN_SWEEPS = 15
 _LARGEST_FACTOR_BYTES = 4e9
 
 
@@ -30,6 +33,7 @@ class _Rung:
         budget: The iterations after which the next rung would have been cheaper.
         scale: The row weights when it was last updated.
         usual: The iterations it took then.
+        uses: The solves it has served since.
     """
 
     make: Callable[[], SpaceTimeFactor | Sweeps]
@@ -37,6 +41,7 @@ class _Rung:
     inverse: SpaceTimeFactor | Sweeps | None = None
     scale: Floats | None = None
     usual: int = 0
+    uses: int = 0
 
 
 class NewtonSystem:
@@ -53,11 +58,18 @@ class NewtonSystem:
         self._krylov = Krylov(shop, 2 * equations.levels * self._space.size)
         self._ladder = _ladder(equations, shop)
         self._height = self._setbacks = self._wait = 0
+        self._bounded = False
+        self._cheap_factor = len(self._ladder) == 2 and self._ladder[-1][False] is self._ladder[-1][True]
 
     def begin(self) -> None:
         """Starts a nonlinear solve. The lower rungs get another try, more rarely after each failure."""
         self._wait -= 1
-        if self._wait <= 0:
+        rung, top = self._ladder[self._height][self._bounded], self._ladder[-1][False]
+        # While the system hardly changes one factorisation serves many windows, and beats slow sweeps.
+        lasting = rung.uses >= _LASTING and (rung is top or self._krylov.iterations > _SOLVE_IN_SWEEPS)
+        if lasting and self._cheap_factor:
+            self._height, self._wait = len(self._ladder) - 1, max(self._wait, _LASTING + 1)
+        elif self._wait <= 0:
             self._height = 0
 
     def update(self, density: Floats, compliance: Floats) -> None:
@@ -92,9 +104,11 @@ class NewtonSystem:
             # In 1D an update costs less than the iterations that going without it would.
             if rung.scale is not None and self._space.dim == 2 and self._drift(rung.scale) < _DRIFT:
                 with suppress(LinearFailure):
-                    return self._gmres(inverse, rhs, rtol, coupled, min(rung.budget, 2 * rung.usual + 6))
+                    step = self._gmres(inverse, rhs, rtol, coupled, min(rung.budget, 2 * rung.usual + 6))
+                    rung.uses += 1
+                    return step
             inverse.update(self._regularised)
-            rung.scale = self._scale
+            rung.scale, rung.uses = self._scale, 0
         if isinstance(inverse, SpaceTimeFactor):
             if not coupled:
                 return inverse(rhs)
