@@ -23,7 +23,7 @@ class JobFailed(Exception):
 
 
 class Runner:
-    """A job asked for twice in one session is run once.
+    """A job asked for twice in one benchmark run is run once.
 
     Attributes:
         tiny: Whether to use sizes that only show that the measures work. Serial jobs then share a process.

@@ -1,5 +1,7 @@
 """The mesh that a problem needs for its accuracy. Serial."""
 
+import logging
+
 from fem_on.case import Case, resolve
 from fem_on.geometry import Mesh
 from fem_on.model.problem import Problem
@@ -20,7 +22,10 @@ _MOST_SHRINKING = 4.0
 def mesh_for(case: Case) -> tuple[Problem, Mesh]:
     """A case's problem, and the dimensionless mesh that a run of it would use."""
     problem = resolve(case)
-    return problem, choose_mesh(problem, terms_of(problem.physics))[0]
+    mesh, warnings = choose_mesh(problem, terms_of(problem.physics))
+    for warning in warnings:
+        logging.getLogger("fem_on").warning("%s", warning)
+    return problem, mesh
 
 
 def choose_mesh(problem: Problem, terms: list[Term], machines: int = 1) -> tuple[Mesh, list[str]]:

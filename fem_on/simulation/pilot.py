@@ -1,8 +1,7 @@
 """Rough, serial runs that show where the population will go, and what a mesh gets wrong.
 
-The end time does not enter, unless the stimulant changes or the run is very short, so a run that is
-continued to a later end has the mesh of an unbroken one. A pilot only advises: where it fails, the
-run itself decides, and says why.
+They look at fixed times as far as they can, so that a run continued to a later end usually has the
+mesh of an unbroken one. A pilot only advises: where it fails, the run itself decides, and says why.
 """
 
 import math

@@ -58,7 +58,7 @@ def run(
     if out is not None and not resume:
         on_root(comm, lambda: Store.check_free(out, overwrite))
     problem, share = share_problem(case, comm), machines(comm)
-    all_terms = terms_of(problem.physics, tuple(terms))
+    all_terms = terms_of(problem.physics, tuple(terms) if isinstance(terms, Iterable) else (terms,))
 
     with ExitStack() as stack:
         store: Any = None
