@@ -36,7 +36,7 @@ class Runner:
         self._shared = None
         os.environ.update({f"{name}_NUM_THREADS": "1" for name in _THREADS})
         if tiny:
-            # Starting processes and compiling would be nearly all of a tiny session.
+            # Starting processes and compiling would be nearly all of a tiny benchmark run.
             os.environ["NUMBA_DISABLE_JIT"] = "1"
             self._shared = ProcessPoolExecutor(1, get_context("spawn"))
 
