@@ -116,3 +116,14 @@ def test_petsc_options_pass_through_and_mistakes_are_named():
     assert "options ksp_tpye." in chosen.summary["warnings"][0]
     with pytest.raises(fem_on.InputError, match="pc_type"):
         run(pc_type="nonesuch")
+
+
+@pytest.mark.parametrize(("pe1", "end", "switches"), [(0.1, 0.1, 0), (0.1, 100.0, 1), (30.0, 100.0, 1)])
+def test_multigrid_on_trial_gives_way_to_a_direct_solve(pe1, end, switches, monkeypatch):
+    case = make("square", patch(0.1, 0.1), end=end, h=0.025, pe1=pe1)
+    direct = fem_on.run(case)
+    monkeypatch.setattr("fem_on.solvers.keller_segel.stage._MULTIGRID_FROM", 0)
+    tried = fem_on.run(case)
+    assert tried.summary["iterations"].get("switches_to_direct", 0) == switches
+    assert tried.uptake == pytest.approx(direct.uptake, rel=1e-5)
+    assert_invariants(tried)

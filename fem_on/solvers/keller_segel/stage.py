@@ -15,6 +15,8 @@ from fem_on.solvers.keller_segel.signal import SlowSignal
 
 _NEWTON_STEPS = 12
 _KRYLOV_RTOL = 3e-3
+# From here multigrid is as quick as a factorisation, and shares out better, unless the drift is strong.
+_MULTIGRID_FROM = 50_000
 
 
 @dataclass(frozen=True)
@@ -38,16 +40,21 @@ class StageSolver:
         self.edges.bend(energy.landscape(0.0))
         self._linear = not energy.locals and energy.poisson is None
         self._matrix = Matrix(shop, self._space.size, *transport.pattern)
-        options = shop.factorisation("lu", self._space.vertices)
-        if shop.iterative(self._space.vertices):
+        vertices = self._space.vertices
+        self._on_trial = (
+            shop.method == "auto" and vertices >= _MULTIGRID_FROM and not shop.iterative(vertices)
+        )
+        options = shop.factorisation("lu", vertices)
+        if self._on_trial or shop.iterative(vertices):
+            rtol, most = (1e-6, 25) if self._on_trial else (1e-8, 200)
             options = {
                 "ksp_type": "gmres",
                 "ksp_pc_side": "right",
-                "ksp_rtol": 1e-8,
-                "ksp_max_it": 200,
+                "ksp_rtol": rtol,
+                "ksp_max_it": most,
                 **MULTIGRID,
             }
-        self.solve_linear = Solver(shop, "step", self._matrix.mat, options)
+        self._solve = Solver(shop, "step", self._matrix.mat, options)
         self._krylov = None if energy.poisson is None else Krylov(shop, self._space.size)
         slow = energy.poisson is not None and energy.signal_time > 0
         self._signal = (
@@ -70,7 +77,7 @@ class StageSolver:
                 self._factorise(self._slopes, length)
             assert self._slopes is not None
             flux = edges.change(self._slopes, guess)
-            step = self.solve_linear(space.mass * (base - guess) - length * edges.outflow(flux))
+            step = self._solve(space.mass * (base - guess) - length * edges.outflow(flux))
             return Stage(guess + step, flux + edges.change(self._slopes, step), None)
 
         density, total, last, stale = guess, space.integral(base), np.inf, first
@@ -98,6 +105,25 @@ class StageSolver:
             last, stale = size, np.isfinite(last) and self._rate > 0.2
         self._rate = 0.5
         raise SolveError("Newton's method did not converge")
+
+    def damped(self, error: Floats) -> Floats:
+        """What one implicit stage leaves of an error, roughly."""
+        tolerances = self._solve.ksp.getTolerances()
+        self._solve.ksp.setTolerances(rtol=1e-2)
+        try:
+            return self._solve(self._space.mass * error)
+        finally:
+            self._solve.ksp.setTolerances(*tolerances)
+
+    def retreat(self) -> bool:
+        """After a failure, gives up multigrid if it was only on trial. Says whether it did."""
+        if not self._on_trial:
+            return False
+        self._shop.release(self._solve)
+        self._shop.counts["switches_to_direct"] += 1
+        options = self._shop.factorisation("lu", self._space.vertices)
+        self._solve, self._on_trial = Solver(self._shop, "step", self._matrix.mat, options), False
+        return True
 
     def _source(self, density: Floats, base: Floats | None, length: float) -> Floats:
         if self._signal is None or base is None:
@@ -137,5 +163,5 @@ class StageSolver:
             return self._space.mass * step + length * self.edges.outflow(change)
 
         if self._krylov is None:
-            return follow(self.solve_linear(residual))
-        return follow(self._krylov(jacobian, self.solve_linear, residual, _KRYLOV_RTOL, 60))
+            return follow(self._solve(residual))
+        return follow(self._krylov(jacobian, self._solve, residual, _KRYLOV_RTOL, 60))

@@ -24,8 +24,8 @@ _ERROR = _WEIGHTS - np.array([_GAMMA, 1 - 2 * _GAMMA, 0.0]) / (1 - _GAMMA)
 # The estimate is of the embedded method; the error of a whole run is several times less.
 _SHARE_OF_ACCURACY = 0.3
 _MOST_GROWTH = 5.0
-# A step that could grow by less than this keeps its length, and so its factorisation.
-_WORTH_GROWING = 1.3
+# A step that could grow by less than this keeps its length, if that saves a factorisation.
+_WORTH_GROWING = 2.0
 _MOST_REJECTIONS = 30
 
 
@@ -35,6 +35,8 @@ class KellerSegel:
         self._fixed = numerics.time_step
         self._tolerance = _SHARE_OF_ACCURACY * numerics.accuracy
         newton = numerics.tolerance or 1e-3 * numerics.accuracy
+        constant = not (energy.locals or energy.poisson or energy.transient)
+        self._worth_growing = _WORTH_GROWING if constant else 1.0
         self._stage = StageSolver(transport, energy, shop, newton, numerics.max_iterations)
 
     def evolve(self, state: State, stops: list[float]) -> Iterator[State]:
@@ -73,12 +75,12 @@ class KellerSegel:
                 with np.errstate(over="ignore", invalid="ignore"):
                     result, error = self._attempt(state, length, stop if count == 1 else state.time + length)
             except SolveError as failure:
-                cause, proposal = str(failure), length / 4
+                cause, proposal = str(failure), proposal if self._stage.retreat() else length / 4
             else:
                 growth = min(0.85 * max(error, 1e-9) ** (-1 / 3), _MOST_GROWTH)
                 if error <= 1 or self._fixed:
                     self._shop.counts["steps"] += 1
-                    wanted = length * (1.0 if 0.9 < growth < _WORTH_GROWING else growth)
+                    wanted = length * (1.0 if 0.9 < growth < self._worth_growing else growth)
                     # A step cut short by an output says nothing against the longer one.
                     wanted = max(wanted, proposal) if growth >= 1 else wanted
                     result.memory["step"] = self._fixed or wanted
@@ -119,9 +121,7 @@ class KellerSegel:
         result = State(time, density, state.uptake + length * _WEIGHTS @ rates, free_energy, source=source)
 
         # Stiff modes are damped by the method, so they are damped in its error estimate too.
-        off = np.abs(self._stage.solve_linear(space.mass * (_ERROR @ rises))) + np.abs(
-            density - stages[-1].density
-        )
+        off = np.abs(self._stage.damped(_ERROR @ rises)) + np.abs(density - stages[-1].density)
         errors = self._relative_errors(result, off, abs(length * _ERROR @ rates), length)
         if energy.pe2 > 0:
             # Attraction can grow a faint ripple into a cluster, so the ripple must be followed while faint.
