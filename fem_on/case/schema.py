@@ -77,7 +77,7 @@ def _expanded(value: Any, key: str) -> Any:
         return value
     if key in ("stimulant", "initial"):
         # An array of values or a function space is an attempt at a function, and is refused as one.
-        if callable(value) or is_dolfinx(value) or getattr(value, "ndim", 0):
+        if callable(value) or is_dolfinx(value) or getattr(value, "ndim", 0) > 0:
             return {"function": value}
         return {"patches" if isinstance(value, list) else "formula": value}
     if key == "domain" and (is_dolfinx(value) or isinstance(value, Mesh)):
