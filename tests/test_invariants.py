@@ -12,7 +12,6 @@ from processes import run_python
 from scipy.spatial import Delaunay
 
 import fem_on
-from fem_on.model.timeline import timeline_of
 
 MODELS = [
     {},
@@ -175,7 +174,6 @@ def test_the_callers_own_messages_are_left_alone(comm):
 def test_a_run_resumed_only_to_where_it_stopped_ends_with_a_frame(tmp_path):
     # The stimulant is undefined after the third window, which stops the run between two frames.
     case = make("interval", "x*sqrt(0.0301 - t)", end=0.03, h=0.05, tau=0.01, frames=1)
-    with pytest.MonkeyPatch.context() as patched, pytest.raises(fem_on.InputError):
-        patched.setattr("fem_on.simulation.discrete.timeline_of", lambda f, p, end: timeline_of(f, p, 0.03))
+    with pytest.raises(fem_on.InputError):
         fem_on.run(case.replace({"time.end": 0.1}), tmp_path)
     assert fem_on.run(case, tmp_path, resume=True).times.tolist() == [0, 0.03]

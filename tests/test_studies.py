@@ -145,8 +145,11 @@ def test_the_estimated_error_covers_the_true_one_closely(fixed):
         **fixed,
     )
     result = fem_on.verify(case)
-    true = abs(result.values["uptake_rate"] - math.exp(-0.2 * math.pi**2) / 2)
-    assert true < result.errors["uptake_rate"] < 4 * true
+    value, exact = result.values["uptake_rate"], math.exp(-0.2 * math.pi**2) / 2
+    # The errors in space and in time may cancel, which an estimate must not count on.
+    exact_in_time = fem_on.run(case.replace({"solver.time_step": 1e-3})).series["uptake_rate"][-1]
+    parts = abs(value - exact_in_time) + abs(exact_in_time - exact)
+    assert parts < result.errors["uptake_rate"] < 4 * parts
     assert result.resolutions[1]["cells"] == 2 * result.resolutions[0]["cells"]
     assert result.resolutions[2]["steps"] > 1.3 * result.resolutions[0]["steps"]
 
