@@ -13,14 +13,13 @@ class Halo:
 
     def __init__(self, comm: Any, starts: Integers, ghosts: Integers) -> None:
         self._comm = comm
-        self._count = len(ghosts)
         cuts = np.searchsorted(ghosts, starts)
         wanted = comm.alltoall([ghosts[cuts[r] : cuts[r + 1]] - starts[r] for r in range(comm.size)])
         self._sends = [(rank, rows) for rank, rows in enumerate(wanted) if len(rows)]
         self._receives = [(r, cuts[r + 1] - cuts[r]) for r in range(comm.size) if cuts[r + 1] > cuts[r]]
 
     def __call__(self, values: Floats) -> Floats:
-        if not self._sends and not self._count:
+        if not self._sends and not self._receives:
             return values
         incoming = [np.empty((*values.shape[:-1], count)) for _, count in self._receives]
         outgoing = [np.ascontiguousarray(values[..., rows], dtype=float) for _, rows in self._sends]

@@ -109,15 +109,13 @@ class _Callback:
 
     def __init__(self) -> None:
         self.function: Callable[[Floats], Floats] = lambda x: x
-        self.failure: BaseException | None = None
+        self.failure: FemOnError | None = None
 
     def mult(self, _: Any, x: Any, y: Any) -> None:
         try:
             y.array_w[:] = self.function(x.array_r).ravel()
-        except BaseException as failure:
+        except FemOnError as failure:
             # An exception cannot cross PETSc cleanly: end the iteration, and raise it afterwards.
-            if not isinstance(failure, FemOnError):
-                raise
             self.failure = failure
             y.array_w[:] = np.nan
 
@@ -127,12 +125,12 @@ class _Callback:
 class Krylov:
     """Flexible GMRES on an operator and a preconditioner given as functions."""
 
-    def __init__(self, shop: Workshop, size: int, restart: int = 40) -> None:
+    def __init__(self, shop: Workshop, size: int) -> None:
         self._shop = shop
         self._operator, self._preconditioner = _Callback(), _Callback()
         self._mat = shop.keep(PETSc.Mat().createPython(((size, None),) * 2, self._operator, comm=shop.comm))
         self._mat.setUp()
-        defaults = {"ksp_type": "fgmres", "ksp_gmres_restart": restart}
+        defaults = {"ksp_type": "fgmres", "ksp_gmres_restart": 40}
         self._solver = Solver(shop, "krylov", self._mat, defaults, self._preconditioner)
 
     @property

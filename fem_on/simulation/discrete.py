@@ -51,7 +51,7 @@ class Discretisation:
         self.shop.close(kind)
 
     def first_state(self) -> State:
-        slow = self.energy.poisson is not None and self.energy.signal_time > 0
+        slow = self.energy.signal_time > 0
         return State(
             0.0, self.initial, 0.0, self.energy(self.initial, 0.0), source=self.initial if slow else None
         )

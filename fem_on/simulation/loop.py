@@ -18,6 +18,10 @@ from fem_on.solvers.stationary import stationary_state
 from fem_on.solvers.stepper import State
 
 
+class _Spike(SolveError):
+    """Attraction has gathered the population at the scale of the mesh."""
+
+
 class Loop:
     """Steps a model, checks each state and records it. However it ends, the results are left in order."""
 
@@ -69,7 +73,7 @@ class Loop:
     def _accept(self, state: State) -> None:
         require_valid(state, self._model.energy, self._mass)
         if state.time > 0 and self._spikes.self_made(state):
-            raise SolveError("the population has gathered into a spike as narrow as the mesh")
+            raise _Spike("the population has gathered into a spike as narrow as the mesh")
         for warning in self._model.shop.warnings.values():
             self._report.warn(warning)
         with self._report.timing("output"):
@@ -116,13 +120,13 @@ class Loop:
         if not isinstance(error, SolveError):
             return error
         gathering = self._space.maximum(last.density) > 1.5 * self._space.maximum(self._model.initial)
-        if self._collapses and (gathering or "spike" in str(error)):
+        if self._collapses and (gathering or isinstance(error, _Spike)):
             mend = (
                 f" Pe2 x mass = {self._model.energy.pe2 * self._mass:.4g} is above the critical mass (8 pi, "
                 "or less at a neumann wall), where the density can collapse. Set model.omega above 0, or "
                 "lower Pe2."
             )
-        elif "spike" in str(error):
+        elif isinstance(error, _Spike):
             mend = " Raise model.omega, or resolve the cluster with a smaller domain.mesh_size."
         else:
             mend = "" if ". " in str(error) else " Try a finer mesh, or a higher solver.max_iterations."

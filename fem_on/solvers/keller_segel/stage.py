@@ -56,9 +56,10 @@ class StageSolver:
             }
         self._solve = Solver(shop, "step", self._matrix.mat, options)
         self._krylov = None if energy.poisson is None else Krylov(shop, self._space.size)
-        slow = energy.poisson is not None and energy.signal_time > 0
         self._signal = (
-            SlowSignal(energy.poisson, energy.signal_time, shop) if slow and energy.poisson else None
+            SlowSignal(energy.poisson, energy.signal_time, shop)
+            if energy.poisson and energy.signal_time
+            else None
         )
         self._slopes: Slopes | None = None
         self._length, self._rate = 0.0, 0.5
