@@ -8,9 +8,9 @@ import numpy as np
 import fem_on
 from fem_on.fem.space import Space
 from fem_on.geometry import boundary_facets
+from fem_on.resolution import mesh_for
 from fem_on.runtime.jit import compile_form
 from fem_on.runtime.stack import MPI, PETSc
-from fem_on.simulation import mesh_for
 
 
 def solve(case: dict, repeats: int) -> dict:

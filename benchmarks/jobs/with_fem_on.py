@@ -13,8 +13,8 @@ from ladder import climb, relative_error
 from runner import peak_memory
 
 import fem_on
+from fem_on.resolution import mesh_for
 from fem_on.runtime.stack import MPI
-from fem_on.simulation import mesh_for
 
 # Coarse settings are tried on purpose, and their errors measured.
 logging.getLogger("fem_on").setLevel(logging.ERROR)

@@ -32,7 +32,7 @@ def _write(arguments: argparse.Namespace) -> None:
     from fem_on.output.files import refuse_existing, writing
     from fem_on.output.meshes import check_format, write_mesh
     from fem_on.plotting.meshes import draw_mesh
-    from fem_on.simulation import mesh_for
+    from fem_on.resolution import mesh_for
 
     file = arguments.out
     check_format(file)

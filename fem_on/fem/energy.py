@@ -9,7 +9,7 @@ from fem_on.arrays import Floats
 from fem_on.fem.local import FormEnergy, LocalEnergy, PowerEnergy
 from fem_on.fem.poisson import Poisson
 from fem_on.fem.space import Space
-from fem_on.fem.workshop import Workshop
+from fem_on.linalg.context import SolverContext
 from fem_on.model.terms import Congestion, Entropy, Interaction, LocalTerm, Power, Stimulus, Term
 from fem_on.model.timeline import Timeline
 
@@ -32,7 +32,7 @@ class FreeEnergy:
         space: Space,
         terms: Iterable[Term],
         stimulant: Callable[[float], Floats],
-        shop: Workshop,
+        context: SolverContext,
         timeline: Timeline | None = None,
     ) -> None:
         self.space, self.stimulant, self.timeline = space, stimulant, timeline
@@ -54,7 +54,7 @@ class FreeEnergy:
                     self.pe1 = term.pe1
                 case Interaction():
                     self.pe2, self.signal_time = term.pe2, term.signal_time
-                    self.poisson = Poisson(space, term.walls, shop)
+                    self.poisson = Poisson(space, term.walls, context)
                 case Congestion():
                     self.ceiling = term.ceiling
 

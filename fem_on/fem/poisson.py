@@ -8,9 +8,9 @@ import numpy as np
 from fem_on.arrays import Floats, Integers
 from fem_on.fem import forms
 from fem_on.fem.exterior import exterior_map, walls_of
-from fem_on.fem.linear import Matrix, Solver
 from fem_on.fem.space import Space
-from fem_on.fem.workshop import MULTIGRID, Workshop, mumps
+from fem_on.linalg.context import MULTIGRID, SolverContext, mumps
+from fem_on.linalg.linear import Matrix, Solver
 from fem_on.runtime.stack import PETSc
 
 # The boundary's dense block is a front of its own, which only MUMPS factorises quickly.
@@ -20,12 +20,12 @@ _MUMPS_FROM_BOUNDARY = 500
 class Poisson:
     """The symmetric operator G that takes a density to its signal: set up once, then one solve a call."""
 
-    def __init__(self, space: Space, walls: str, shop: Workshop) -> None:
-        self.space, self.walls, self._shop = space, walls, shop
+    def __init__(self, space: Space, walls: str, context: SolverContext) -> None:
+        self.space, self.walls, self._context = space, walls, context
         form = forms.bound(forms.stiffness, space.V)
-        self._stiffness = shop.keep(import_module("dolfinx.fem.petsc").assemble_matrix(form))
+        self._stiffness = context.keep(import_module("dolfinx.fem.petsc").assemble_matrix(form))
         self._stiffness.assemble()
-        self._x, self._y = map(shop.keep, self._stiffness.createVecs())
+        self._x, self._y = map(context.keep, self._stiffness.createVecs())
         self._screened: tuple[float, Any, Solver] | None = None
         if walls == "free-space":
             self._fixed: Integers = np.empty(0, dtype=int)
@@ -52,7 +52,7 @@ class Poisson:
         elif self._screened[0] != screening:
             fresh = self._matrix(screening * self.space.mass, fixed)
             fresh.copy(self._screened[1], PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-            self._shop.release(fresh)
+            self._context.release(fresh)
             self._screened = (screening, *self._screened[1:])
         load = self.space.mass * source
         load[fixed] = 0.0
@@ -61,26 +61,26 @@ class Poisson:
         return self._y.array_r / self.space.mass
 
     def _free_space_solver(self) -> Solver:
-        space, shop, walls = self.space, self._shop, walls_of(self.space)
+        space, context, walls = self.space, self._context, walls_of(self.space)
         rows, self._offset = exterior_map(walls, space)
         coupled = Matrix(
-            shop, space.size, *np.meshgrid(walls.indices[walls.owned], walls.indices, indexing="ij")
+            context, space.size, *np.meshgrid(walls.indices[walls.owned], walls.indices, indexing="ij")
         )
         coupled.set(rows)
         coupled.mat.axpy(1.0, self._stiffness)
         coupled.mat.setOption(PETSc.Mat.Option.SPD, True)
-        if shop.iterative(space.vertices):
+        if context.iterative(space.vertices):
             # Multigrid needs a sparse matrix: a leak through the walls stands in for the exterior.
             leak = np.zeros(space.size)
             leak[walls.local] = space.total(rows) / len(walls.indices)
             return self._solver(coupled.mat, self._matrix(leak, self._fixed))
         if len(walls.indices) >= _MUMPS_FROM_BOUNDARY:
-            return Solver(shop, "poisson", coupled.mat, mumps("cholesky"))
+            return Solver(context, "poisson", coupled.mat, mumps("cholesky"))
         return self._solver(coupled.mat)
 
     def _matrix(self, diagonal: Floats | float, fixed: Integers) -> Any:
         """The stiffness plus a diagonal, with the `fixed` vertices held at zero."""
-        matrix = self._shop.keep(self._stiffness.copy())
+        matrix = self._context.keep(self._stiffness.copy())
         self._x.array_w[:] = diagonal
         matrix.setDiagonal(self._x, PETSc.InsertMode.ADD_VALUES)
         matrix.zeroRowsColumns((fixed + self.space.starts[self.space.comm.rank]).astype(PETSc.IntType), 1.0)
@@ -88,10 +88,10 @@ class Poisson:
         return matrix
 
     def _solver(self, matrix: Any, sparse: Any = None) -> Solver:
-        shop, unknowns = self._shop, self.space.vertices
+        context, unknowns = self._context, self.space.vertices
         krylov = {"ksp_type": "cg", "ksp_rtol": 1e-12, "pc_use_amat": False, **MULTIGRID}
-        options = krylov if shop.iterative(unknowns) else shop.factorisation("cholesky", unknowns)
-        solver = Solver(shop, "poisson", matrix, options)
+        options = krylov if context.iterative(unknowns) else context.factorisation("cholesky", unknowns)
+        solver = Solver(context, "poisson", matrix, options)
         solver.ksp.setOperators(matrix, sparse or matrix)
         return solver
 

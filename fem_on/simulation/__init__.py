@@ -1,6 +1,6 @@
-"""From a case to a result: choosing the mesh, building the solvers, and the time loop."""
+"""From a case to a result: the time loop, and what it records and reports."""
 
-from fem_on.simulation.meshing import mesh_for
+from fem_on.resolution import mesh_for
 from fem_on.simulation.running import run
 
 __all__ = ["mesh_for", "run"]

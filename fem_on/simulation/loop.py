@@ -9,11 +9,11 @@ from fem_on.errors import FemOnError, Interrupted, SolveError
 from fem_on.model.terms import Term
 from fem_on.runtime.parallel import on_root
 from fem_on.runtime.signals import StopRequest
-from fem_on.simulation.discrete import Discretisation
-from fem_on.simulation.guards import Spikes, can_collapse, require_valid
 from fem_on.simulation.preparation import Start
 from fem_on.simulation.recorder import Recorder
 from fem_on.simulation.report import Report
+from fem_on.solvers.discretisation import Discretisation
+from fem_on.solvers.guards import Spikes, can_collapse, require_valid
 from fem_on.solvers.stationary import stationary_state
 from fem_on.solvers.stepper import State
 
@@ -52,7 +52,7 @@ class Loop:
         self._recorder = Recorder(
             self._model, store, extra, self._stationary, self._first, self._start.meta.get("framed", False)
         )
-        self._model.shop.heartbeat = self._heartbeat
+        self._model.context.heartbeat = self._heartbeat
         try:
             self._save("running")
             with self._report.progress(self._first.time) as advance:
@@ -74,7 +74,7 @@ class Loop:
         require_valid(state, self._model.energy, self._mass)
         if state.time > 0 and self._spikes.self_made(state):
             raise _Spike("the population has gathered into a spike as narrow as the mesh")
-        for warning in self._model.shop.warnings.values():
+        for warning in self._model.context.warnings.values():
             self._report.warn(warning)
         with self._report.timing("output"):
             self._recorder.record(state)

@@ -8,7 +8,7 @@ import numpy as np
 from fem_on.arrays import Floats
 from fem_on.output import Checkpoint
 from fem_on.runtime.parallel import on_root
-from fem_on.simulation.discrete import Discretisation
+from fem_on.solvers.discretisation import Discretisation
 from fem_on.solvers.stepper import State
 
 # Below this share of the mean density, the entropy's part of the KS velocity is taken as flat.

@@ -14,8 +14,8 @@ from fem_on.case import Case
 from fem_on.model.problem import Problem
 from fem_on.runtime.launch import on_terminal
 from fem_on.runtime.stack import MPI, PETSc, dolfinx
-from fem_on.simulation.discrete import Discretisation
 from fem_on.simulation.preparation import Start
+from fem_on.solvers.discretisation import Discretisation
 from fem_on.solvers.stepper import State
 
 _LOG = logging.getLogger("fem_on")
@@ -40,7 +40,7 @@ class Report:
         self._show = self._root and (on_terminal() if progress is None else progress)
         self._timings = {"meshing": meshed - began, "setup": time.perf_counter() - meshed}
         self._earlier = start.meta.get("timings", {})
-        model.shop.counts.update(start.meta.get("iterations", {}))
+        model.context.counts.update(start.meta.get("iterations", {}))
         self._warnings: dict[str, bool] = {}
         for warning in start.warnings:
             self.warn(warning)
@@ -86,14 +86,14 @@ class Report:
         timings |= {name: timings.get(name, 0.0) + seconds for name, seconds in self._earlier.items()}
         return {
             "warnings": [text for text, lasting in self._warnings.items() if lasting],
-            "iterations": dict(self._model.shop.counts),
+            "iterations": dict(self._model.context.counts),
             "timings": timings,
         }
 
     def summary(
         self, status: str, message: str, state: State, reached: float, uptake: float
     ) -> dict[str, Any]:
-        if status == "finished" and (unused := self._model.shop.unused_options):
+        if status == "finished" and (unused := self._model.context.unused_options):
             self.warn(f"No solver of this run used the PETSc options {', '.join(unused)}.", False)
         if not self._root:
             return {}
@@ -120,7 +120,7 @@ class Report:
         return "ON" if self._problem.physics.tau else "KS"
 
     def _resolution(self, state: State) -> dict[str, Any]:
-        mesh, counts = self._mesh, self._model.shop.counts
+        mesh, counts = self._mesh, self._model.context.counts
         assert mesh is not None
         lengths = (
             np.linalg.norm(np.diff(mesh.points[mesh.edges], axis=1), axis=2) * self._problem.scales.length

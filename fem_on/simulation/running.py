@@ -11,15 +11,15 @@ from fem_on.case import Case, load_case, localise
 from fem_on.errors import InputError
 from fem_on.model.terms import LocalTerm, terms_of
 from fem_on.output import MemoryStore, Result, Store
+from fem_on.resolution.feasibility import require_memory
+from fem_on.resolution.meshing import choose_mesh
 from fem_on.runtime.parallel import machines, on_root
 from fem_on.runtime.signals import StopRequest
 from fem_on.runtime.stack import MPI
-from fem_on.simulation.discrete import Discretisation
-from fem_on.simulation.guards import require_memory
 from fem_on.simulation.loop import Loop
-from fem_on.simulation.meshing import choose_mesh
 from fem_on.simulation.preparation import Start, identity_of, resumed, share_problem
 from fem_on.simulation.report import Report
+from fem_on.solvers.discretisation import Discretisation
 
 
 def run(

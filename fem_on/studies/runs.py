@@ -19,14 +19,14 @@ from fem_on.geometry.topology import pair_keys
 from fem_on.model.problem import Numerics, Problem
 from fem_on.model.terms import terms_of
 from fem_on.output import MemoryStore, Result
+from fem_on.resolution.feasibility import require_memory
+from fem_on.resolution.meshing import choose_mesh
 from fem_on.runtime.signals import StopRequest
 from fem_on.runtime.stack import MPI
-from fem_on.simulation.discrete import Discretisation
-from fem_on.simulation.guards import require_memory
 from fem_on.simulation.loop import Loop
-from fem_on.simulation.meshing import choose_mesh
 from fem_on.simulation.preparation import Start
 from fem_on.simulation.report import Report
+from fem_on.solvers.discretisation import Discretisation
 
 # The automatic choice of slices starts here, so a lower accuracy need not raise it.
 _FEWEST_SLICES = 2

@@ -6,15 +6,15 @@ walls absorb, the mean of S2 over a piece is left out of the time derivative: no
 """
 
 from fem_on.arrays import Floats
-from fem_on.fem.linear import Krylov
 from fem_on.fem.poisson import Poisson
-from fem_on.fem.workshop import Workshop
+from fem_on.linalg.context import SolverContext
+from fem_on.linalg.linear import Krylov
 
 
 class SlowSignal:
-    def __init__(self, poisson: Poisson, signal_time: float, shop: Workshop) -> None:
+    def __init__(self, poisson: Poisson, signal_time: float, context: SolverContext) -> None:
         self._poisson, self._signal_time = poisson, signal_time
-        self._krylov = Krylov(shop, poisson.space.size)
+        self._krylov = Krylov(context, poisson.space.size)
 
     def response(self, lead: Floats, length: float) -> Floats:
         """How far q moves in an implicit step of `length`, when the density is `lead` ahead of it."""

@@ -7,9 +7,9 @@ import numpy as np
 from fem_on.arrays import Floats
 from fem_on.errors import SolveError
 from fem_on.fem.energy import FreeEnergy
-from fem_on.fem.linear import Krylov, Matrix, Solver
 from fem_on.fem.transport import Transport
-from fem_on.fem.workshop import MULTIGRID, Workshop
+from fem_on.linalg.context import MULTIGRID, SolverContext
+from fem_on.linalg.linear import Krylov, Matrix, Solver
 from fem_on.solvers.keller_segel.fluxes import Edges, Slopes
 from fem_on.solvers.keller_segel.signal import SlowSignal
 
@@ -32,20 +32,25 @@ class StageSolver:
     """Newton's method, keeping its factorisation for as long as it converges quickly."""
 
     def __init__(
-        self, transport: Transport, energy: FreeEnergy, shop: Workshop, tolerance: float, most: int | None
+        self,
+        transport: Transport,
+        energy: FreeEnergy,
+        context: SolverContext,
+        tolerance: float,
+        most: int | None,
     ) -> None:
-        self._energy, self._shop, self._space = energy, shop, transport.space
+        self._energy, self._context, self._space = energy, context, transport.space
         self._tolerance, self._most = tolerance, most or _NEWTON_STEPS
         self.edges = Edges(transport, energy.entropy)
         self.edges.bend(energy.landscape(0.0))
         self._linear = not energy.locals and energy.poisson is None
-        self._matrix = Matrix(shop, self._space.size, *transport.pattern)
+        self._matrix = Matrix(context, self._space.size, *transport.pattern)
         vertices = self._space.vertices
         self._on_trial = (
-            shop.method == "auto" and vertices >= _MULTIGRID_FROM and not shop.iterative(vertices)
+            context.method == "auto" and vertices >= _MULTIGRID_FROM and not context.iterative(vertices)
         )
-        options = shop.factorisation("lu", vertices)
-        if self._on_trial or shop.iterative(vertices):
+        options = context.factorisation("lu", vertices)
+        if self._on_trial or context.iterative(vertices):
             rtol, most = (1e-6, 25) if self._on_trial else (1e-8, 200)
             options = {
                 "ksp_type": "gmres",
@@ -54,10 +59,10 @@ class StageSolver:
                 "ksp_max_it": most,
                 **MULTIGRID,
             }
-        self._solve = Solver(shop, "step", self._matrix.mat, options)
-        self._krylov = None if energy.poisson is None else Krylov(shop, self._space.size)
+        self._solve = Solver(context, "step", self._matrix.mat, options)
+        self._krylov = None if energy.poisson is None else Krylov(context, self._space.size)
         self._signal = (
-            SlowSignal(energy.poisson, energy.signal_time, shop)
+            SlowSignal(energy.poisson, energy.signal_time, context)
             if energy.poisson and energy.signal_time
             else None
         )
@@ -85,7 +90,7 @@ class StageSolver:
         source = self._source(density, base_source, length)
         pull = self._energy.attraction(source)
         for _ in range(self._most):
-            self._shop.counts["newton_iterations"] += 1
+            self._context.counts["newton_iterations"] += 1
             potential = landscape + pull - self._energy.excess(density, 1)
             if stale:
                 self._factorise(self._with_pressure(density, potential, total), length)
@@ -120,10 +125,10 @@ class StageSolver:
         """After a failure, gives up multigrid if it was only on trial. Says whether it did."""
         if not self._on_trial:
             return False
-        self._shop.release(self._solve)
-        self._shop.counts["switches_to_direct"] += 1
-        options = self._shop.factorisation("lu", self._space.vertices)
-        self._solve, self._on_trial = Solver(self._shop, "step", self._matrix.mat, options), False
+        self._context.release(self._solve)
+        self._context.counts["switches_to_direct"] += 1
+        options = self._context.factorisation("lu", self._space.vertices)
+        self._solve, self._on_trial = Solver(self._context, "step", self._matrix.mat, options), False
         return True
 
     def _source(self, density: Floats, base: Floats | None, length: float) -> Floats:
@@ -146,7 +151,7 @@ class StageSolver:
     def _factorise(self, slopes: Slopes, length: float) -> None:
         self._slopes, self._length = slopes, length
         self._matrix.set(self.edges.jacobian(slopes, length))
-        self._shop.counts["factorisations"] += 1
+        self._context.counts["factorisations"] += 1
 
     def _change(self, step: Floats, gain: Floats) -> Floats:
         assert self._slopes is not None

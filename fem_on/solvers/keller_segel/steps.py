@@ -9,7 +9,7 @@ from fem_on.arrays import Floats
 from fem_on.errors import SolveError
 from fem_on.fem.energy import FreeEnergy
 from fem_on.fem.transport import Transport
-from fem_on.fem.workshop import Workshop
+from fem_on.linalg.context import SolverContext
 from fem_on.model.problem import Numerics
 from fem_on.solvers.keller_segel.stage import Stage, StageSolver
 from fem_on.solvers.stepper import State
@@ -30,14 +30,16 @@ _MOST_REJECTIONS = 30
 
 
 class KellerSegel:
-    def __init__(self, transport: Transport, energy: FreeEnergy, numerics: Numerics, shop: Workshop) -> None:
-        self._energy, self._shop, self._space = energy, shop, transport.space
+    def __init__(
+        self, transport: Transport, energy: FreeEnergy, numerics: Numerics, context: SolverContext
+    ) -> None:
+        self._energy, self._context, self._space = energy, context, transport.space
         self._fixed = numerics.time_step
         self._tolerance = _SHARE_OF_ACCURACY * numerics.accuracy
         newton = numerics.tolerance or 1e-3 * numerics.accuracy
         constant = not (energy.locals or energy.poisson or energy.transient)
         self._worth_growing = _WORTH_GROWING if constant else 1.0
-        self._stage = StageSolver(transport, energy, shop, newton, numerics.max_iterations)
+        self._stage = StageSolver(transport, energy, context, newton, numerics.max_iterations)
 
     def evolve(self, state: State, stops: list[float]) -> Iterator[State]:
         if not state.memory:
@@ -67,7 +69,7 @@ class KellerSegel:
 
     def _step(self, state: State, stop: float, proposal: float) -> State:
         for _ in range(_MOST_REJECTIONS):
-            self._shop.heartbeat()
+            self._context.heartbeat()
             left = stop - state.time
             count = max(1, math.ceil(left / proposal - 1e-6))
             length = left / count if count <= 4 else proposal
@@ -79,14 +81,14 @@ class KellerSegel:
             else:
                 growth = min(0.85 * max(error, 1e-9) ** (-1 / 3), _MOST_GROWTH)
                 if error <= 1 or self._fixed:
-                    self._shop.counts["steps"] += 1
+                    self._context.counts["steps"] += 1
                     wanted = length * (1.0 if 0.9 < growth < self._worth_growing else growth)
                     # A step cut short by an output says nothing against the longer one.
                     wanted = max(wanted, proposal) if growth >= 1 else wanted
                     result.memory["step"] = self._fixed or wanted
                     return result
                 cause, proposal = "its error stayed too large", length * max(growth, 0.1)
-            self._shop.counts["rejected_steps"] += 1
+            self._context.counts["rejected_steps"] += 1
             if proposal <= 1e-12 * state.time:
                 break
         raise SolveError(f"however short the time step, {cause}")

@@ -12,11 +12,12 @@ from fem_on.case import Case, resolve
 from fem_on.errors import InputError, Interrupted, SolveError
 from fem_on.model.problem import Problem
 from fem_on.model.terms import terms_of
+from fem_on.resolution.feasibility import require_memory
+from fem_on.resolution.meshing import choose_mesh
 from fem_on.runtime.signals import StopRequest
 from fem_on.runtime.stack import MPI
-from fem_on.simulation.discrete import Discretisation
-from fem_on.simulation.guards import Spikes, require_memory, require_valid
-from fem_on.simulation.meshing import choose_mesh
+from fem_on.solvers.discretisation import Discretisation
+from fem_on.solvers.guards import Spikes, require_valid
 from fem_on.solvers.stepper import State
 from fem_on.studies.searchers.agreement import agreement
 from fem_on.studies.searchers.cells import Cells, Crowd
@@ -113,7 +114,7 @@ def _track(problem: Problem, count: int, seed: int, study: Study) -> Searchers:
             if stop.requested:
                 raise Interrupted("Stopped before the tracks were complete.")
 
-        model.shop.heartbeat = check
+        model.context.heartbeat = check
         crowd = cells.sample(model.space.gather(model.initial), count, random)
         for state in _followed(model, cells, crowd, wanted[1:].tolist(), random, check):
             if state.time >= wanted[len(positions)] * (1 - 1e-9):

@@ -1,0 +1,1 @@
+"""Wrappers round the matrices, solvers and options of PETSc. They know nothing of meshes."""

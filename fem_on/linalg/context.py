@@ -1,0 +1,124 @@
+"""What the solvers of one run share: PETSc options, counters and the objects to destroy."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from fem_on.errors import FemOnError, InputError
+from fem_on.runtime.stack import PETSc
+
+type Options = Mapping[str, Any]
+
+SOLVER_NAMES = ("step", "spacetime", "krylov", "transport", "terminal", "poisson")
+# Options with no solver's name in front go to the one linear system that each model has.
+_MAIN_SOLVERS = ("step", "spacetime")
+# PETSc's own factorisation has the quicker triangular solves; MUMPS wins once the fronts are large.
+_MUMPS_FROM = 30_000
+_ITERATIVE_FROM = 2_000_000
+
+MULTIGRID: Options = {
+    "pc_type": "gamg",
+    "pc_gamg_threshold": 0.02,
+    "pc_gamg_reuse_interpolation": True,
+    "pc_gamg_coarse_eq_limit": 400,
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": 1,
+    "mg_levels_pc_type": "sor",
+}
+# Densities span hundreds of decades, and a small pivot is no sign of trouble.
+_ANY_PIVOT = {"pc_factor_zeropivot": 1e-300}
+
+
+def mumps(kind: str) -> dict[str, Any]:
+    return {
+        "ksp_type": "preonly",
+        "pc_type": kind,
+        "pc_factor_mat_solver_type": "mumps",
+        "mat_mumps_icntl_14": 50,
+        # Our matrices are definite or diagonally dominant: neither pivoting nor scaling is needed.
+        "mat_mumps_cntl_1": 0.0,
+        "mat_mumps_icntl_8": 0,
+    }
+
+
+class SolverContext:
+    """Keeps the PETSc objects of one run, counts their work and destroys them together.
+
+    Destruction is collective, so it cannot be left to each rank's garbage collector.
+
+    Attributes:
+        heartbeat: Solvers call this between iterations. It may save the run, or raise to stop it.
+        warnings: What the solvers have to tell the user, one message a topic.
+        fill: Entries in a row of the last space-time factor, for each time level; 0 before there is one.
+    """
+
+    def __init__(self, comm: Any, method: str = "auto", options: Options | None = None) -> None:
+        self.comm = comm
+        self.method = method
+        self.counts: Counter[str] = Counter()
+        self.heartbeat: Callable[[], None] = lambda: None
+        self.fill = 0.0
+        self.warnings: dict[str, str] = {}
+        self._options = {key.lstrip("-"): value for key, value in (options or {}).items()}
+        self._used: set[str] = set()
+        self._owned: list[Any] = []
+
+    def keep[T](self, item: T) -> T:
+        self._owned.append(item)
+        return item
+
+    def release(self, *items: Any) -> None:
+        for item in items:
+            self._owned = [kept for kept in self._owned if kept is not item]
+            item.destroy()
+
+    def close(self, error: type[BaseException] | None = None) -> None:
+        """Destroys everything, unless an `error` on this rank alone may rule out a collective call."""
+        if error is not None and not issubclass(error, FemOnError) and self.comm.size > 1:
+            return
+        while self._owned:
+            self._owned.pop().destroy()
+
+    @property
+    def unused_options(self) -> list[str]:
+        return sorted(set(self._options) - self._used)
+
+    def iterative(self, unknowns: int) -> bool:
+        """Whether a system on the mesh is solved without a global factorisation."""
+        return self.method == "iterative" or (self.method == "auto" and unknowns >= _ITERATIVE_FROM)
+
+    def factorisation(self, kind: str, unknowns: int) -> Options:
+        """Options for a direct solve of `kind` "lu" or "cholesky"."""
+        if self.comm.size == 1 and unknowns < _MUMPS_FROM:
+            return {"ksp_type": "preonly", "pc_type": kind, "pc_factor_mat_ordering_type": "nd", **_ANY_PIVOT}
+        return mumps(kind)
+
+    @contextmanager
+    def configured(self, name: str, defaults: Options) -> Iterator[None]:
+        """Holds one solver's options in PETSc's database: ours, under the case's, under PETSC_OPTIONS."""
+        chosen = {}
+        for key in self._options:
+            if key.startswith(f"{name}_"):
+                chosen[key.removeprefix(f"{name}_")] = key
+            elif name in _MAIN_SOLVERS and key.split("_")[0] not in SOLVER_NAMES:
+                chosen.setdefault(key, key)
+        prefix = f"fem_on_{name}_"
+        database: Any = PETSc.Options(prefix)
+        options = {**defaults, **{short: self._options[key] for short, key in chosen.items()}}
+        added = [key for key in options if not database.hasName(key)]
+        for key in added:
+            database[key] = options[key]
+        try:
+            yield
+        except PETSc.Error as error:
+            if not chosen:
+                raise
+            cause = str(error).strip().splitlines()[-1].split("] ", 1)[-1]
+            raise InputError(
+                f"PETSc cannot use {', '.join(chosen.values())} in [solver.petsc]: {cause}"
+            ) from None
+        finally:
+            self._used |= {key for short, key in chosen.items() if PETSc.Options().used(prefix + short)}
+            for key in added:
+                del database[key]

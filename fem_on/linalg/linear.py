@@ -1,0 +1,167 @@
+"""PETSc matrices and solvers, fed from and returning NumPy arrays."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from fem_on.arrays import Floats, Integers
+from fem_on.errors import FemOnError, SolveError
+from fem_on.linalg.context import Options, SolverContext
+from fem_on.runtime.stack import PETSc
+
+
+class LinearFailure(SolveError):
+    """A linear solve broke down or ran out of iterations; the caller may try another way."""
+
+
+class Matrix:
+    """A square distributed matrix with a fixed pattern, given by global indices, and changing values."""
+
+    def __init__(
+        self, context: SolverContext, size: int, rows: Integers, columns: Integers, definite: bool = False
+    ):
+        self._definite = definite
+        self.mat = PETSc.Mat().create(context.comm)
+        self.mat.setSizes(((size, None), (size, None)))
+        self.mat.setType("aij")
+        self.mat.setPreallocationCOO(
+            rows.astype(PETSc.IntType).ravel(), columns.astype(PETSc.IntType).ravel()
+        )
+        context.keep(self)
+
+    def set(self, values: Floats) -> None:
+        self.mat.setValuesCOO(np.ascontiguousarray(values).ravel())
+        if self._definite:
+            self.mat.setOption(PETSc.Mat.Option.SPD, True)
+
+    def destroy(self) -> None:
+        self.mat.destroy()
+
+
+class PairMatrix:
+    """A matrix of 2 x 2 blocks on a fixed pattern of local rows and global columns."""
+
+    def __init__(self, context: SolverContext, indptr: Integers, columns: Integers) -> None:
+        self._pattern = indptr.astype(PETSc.IntType), columns.astype(PETSc.IntType)
+        size = (2 * (len(indptr) - 1), None)
+        self.mat = PETSc.Mat().createBAIJ((size, size), 2, csr=self._pattern, comm=context.comm)
+        self.mat.setOption(PETSc.Mat.Option.NO_OFF_PROC_ENTRIES, True)
+        context.keep(self)
+
+    def set(self, blocks: Floats) -> None:
+        """Takes four values for each block, row by row."""
+        self.mat.setValuesBlockedCSR(*self._pattern, blocks)
+        self.mat.assemble()
+
+    def destroy(self) -> None:
+        self.mat.destroy()
+
+
+class Solver:
+    """A KSP on `mat`, which notices for itself when the values change."""
+
+    def __init__(
+        self, context: SolverContext, name: str, mat: Any, defaults: Options, preconditioner: Any = None
+    ):
+        self._context, self._name, self._defaults = context, name, defaults
+        self.ksp = PETSc.KSP().create(context.comm)
+        self.ksp.setOptionsPrefix(f"fem_on_{name}_")
+        self.ksp.setOperators(mat)
+        if preconditioner is not None:
+            self.ksp.pc.setType("python")
+            self.ksp.pc.setPythonContext(preconditioner)
+        self._x, self._b = mat.createVecs()
+        self._fresh = True
+        context.keep(self)
+        with context.configured(name, defaults):
+            self.ksp.setFromOptions()
+
+    def __call__(self, rhs: Floats, settle: bool = False, transpose: bool = False) -> Floats:
+        """The solution or, with `settle`, what was reached when the iterations ran out."""
+        self._b.array_w[:] = rhs.ravel()
+        solve = self.ksp.solveTranspose if transpose else self.ksp.solve
+        if self._fresh:
+            # Factorisations and multigrid read their options only when they are set up.
+            with self._context.configured(self._name, self._defaults):
+                solve(self._b, self._x)
+            self._fresh = False
+        else:
+            solve(self._b, self._x)
+        self._context.counts[f"{self._name}_iterations"] += self.ksp.getIterationNumber()
+        self._context.counts[f"{self._name}_solves"] += 1
+        reason = self.ksp.getConvergedReason()
+        if reason < 0 and not (settle and reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT):
+            names = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
+            raise LinearFailure(f"the {self._name} linear solve ended with {names[reason]}")
+        return self._x.array_r.reshape(rhs.shape).copy()
+
+    def fill(self) -> float:
+        """The mean number of entries in a row of the factor, or 0 if the solver has none."""
+        if self.ksp.pc.getType() not in ("lu", "cholesky"):
+            return 0.0
+        factor = self.ksp.pc.getFactorMatrix()
+        return self._context.comm.bcast(factor.getInfo()["nz_used"] / factor.getSize()[0])
+
+    def destroy(self) -> None:
+        for item in (self.ksp, self._x, self._b):
+            item.destroy()
+
+
+class _Callback:
+    """Lets PETSc use a function of arrays as a matrix or a preconditioner."""
+
+    def __init__(self) -> None:
+        self.function: Callable[[Floats], Floats] = lambda x: x
+        self.failure: FemOnError | None = None
+
+    def mult(self, _: Any, x: Any, y: Any) -> None:
+        try:
+            y.array_w[:] = self.function(x.array_r).ravel()
+        except FemOnError as failure:
+            # An exception cannot cross PETSc cleanly: end the iteration, and raise it afterwards.
+            self.failure = failure
+            y.array_w[:] = np.nan
+
+    apply = mult
+
+
+class Krylov:
+    """Flexible GMRES on an operator and a preconditioner given as functions."""
+
+    def __init__(self, context: SolverContext, size: int) -> None:
+        self._context = context
+        self._operator, self._preconditioner = _Callback(), _Callback()
+        self._mat = context.keep(
+            PETSc.Mat().createPython(((size, None),) * 2, self._operator, comm=context.comm)
+        )
+        self._mat.setUp()
+        defaults = {"ksp_type": "fgmres", "ksp_gmres_restart": 40}
+        self._solver = Solver(context, "krylov", self._mat, defaults, self._preconditioner)
+
+    @property
+    def iterations(self) -> int:
+        return self._solver.ksp.getIterationNumber()
+
+    def __call__(
+        self,
+        operator: Callable[[Floats], Floats],
+        preconditioner: Callable[[Floats], Floats],
+        rhs: Floats,
+        rtol: float,
+        most: int,
+        settle: bool = False,
+    ) -> Floats:
+        self._operator.function = lambda x: operator(x.reshape(rhs.shape))
+        self._preconditioner.function = lambda x: preconditioner(x.reshape(rhs.shape))
+        self._solver.ksp.setTolerances(rtol=rtol, atol=1e-300, max_it=most)
+        try:
+            return self._solver(rhs, settle)
+        finally:
+            for callback in (self._preconditioner, self._operator):
+                failure, callback.failure = callback.failure, None
+                if failure is not None:
+                    raise failure
+
+    def release(self) -> None:
+        self._context.release(self._solver, self._mat)

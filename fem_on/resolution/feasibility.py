@@ -1,0 +1,52 @@
+"""Checks, made before a run starts, that it fits in memory and in floating point."""
+
+import math
+
+import numpy as np
+
+from fem_on import limits
+from fem_on.errors import InputError
+from fem_on.model.problem import Problem
+from fem_on.runtime.memory import free_memory
+
+_BYTES_A_VERTEX = 3500
+_BYTES_A_VERTEX_AND_SLICE = 3000
+_BYTES_A_VERTEX_AND_FRAME = 64
+_USUAL_SLICES = 4
+_LONGEST_HORIZON = 1e7
+
+
+def require_memory(problem: Problem, vertices: float, machines: int, copies: int = 0) -> None:
+    """Refuses a mesh past the limit, or a run that cannot fit with `copies` of its frames in memory."""
+    mend = "Raise domain.mesh_size or solver.accuracy"
+    if vertices > limits.VERTICES:
+        raise InputError(
+            f"The mesh would have {vertices:.3g} vertices; the limit is {limits.VERTICES:,}. {mend}."
+        )
+    numerics, schedule = problem.numerics, problem.schedule
+    levels = 0 if problem.physics.tau == 0 else (numerics.slices or _USUAL_SLICES) + 1
+    each: float = _BYTES_A_VERTEX + levels * _BYTES_A_VERTEX_AND_SLICE
+    each += copies * _BYTES_A_VERTEX_AND_FRAME * (schedule.frames + len(schedule.times))
+    if numerics.linear == "direct" or problem.domain.dim == 1:
+        each += 44 * math.log2(vertices + 1) * levels * (levels if problem.domain.dim == 2 else 2)
+    needed, free = vertices * each / machines, free_memory()
+    if needed > free:
+        raise InputError(
+            f"A run on {vertices:,.0f} vertices needs about {needed / 1e9:.0f} GB of memory here, and "
+            f"{free / 1e9:.0f} GB are free. {mend}, use fewer slices or frames, or run on more machines."
+        )
+
+
+def require_scale(problem: Problem) -> None:
+    """Refuses a horizon that floating point cannot tell from an infinite one, or too many times in one."""
+    tau, domain = problem.physics.tau, problem.domain
+    if tau > _LONGEST_HORIZON * domain.area ** (2 / domain.dim):
+        raise InputError(
+            f"model.tau is over {_LONGEST_HORIZON:.0e} times the time to diffuse across the domain. "
+            "Lower it, set domain.rescale = true, or give [units]."
+        )
+    windows = np.floor(np.array(problem.schedule.times) / tau) if tau else []
+    if (most := np.unique(windows, return_counts=True)[1].max(initial=0)) > limits.SLICES // 4:
+        raise InputError(
+            f"{most} of output.times fall in one window; the limit is {limits.SLICES // 4}. Ask for fewer."
+        )

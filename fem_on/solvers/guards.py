@@ -1,0 +1,82 @@
+"""Checks that a run's states can be trusted."""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+
+from fem_on.arrays import Flags, Floats
+from fem_on.errors import SolveError
+from fem_on.fem.energy import FreeEnergy
+from fem_on.fem.transport import Transport
+from fem_on.model.terms import Congestion, Interaction, LocalTerm, Power, Term
+from fem_on.solvers.stepper import State
+
+MASS_DRIFT = 1e-10
+# A peak whose neighbours average less than this share of it is about one cell wide.
+_SHARP = 0.55
+
+
+def can_collapse(terms: Iterable[Term], mass: float, dim: int) -> bool:
+    """Whether attraction is above the critical mass, with no term to stop it."""
+    terms = list(terms)
+    if any(isinstance(term, Power | LocalTerm | Congestion) for term in terms):
+        return False
+    return any(
+        isinstance(term, Interaction) and _supercritical(term.pe2 * mass, term.walls, dim) for term in terms
+    )
+
+
+def _supercritical(strength: float, walls: str, dim: int) -> bool:
+    # Walls that reflect the signal halve the critical mass, and a right-angled corner halves it again.
+    return dim == 2 and strength > (2 if walls == "neumann" else 8) * math.pi
+
+
+def require_valid(state: State, energy: FreeEnergy, mass: float) -> None:
+    drift = abs(energy.space.integral(state.density) / mass - 1)
+    if not drift <= MASS_DRIFT:
+        raise SolveError(
+            f"the mass drifted by {drift:.1e}. If you set PETSc options, tighten their tolerances"
+        )
+    if energy.space.maximum(-state.density) > 0:
+        raise SolveError("the density became negative")
+
+
+class Spikes:
+    """Finds peaks as narrow as the mesh."""
+
+    def __init__(self, transport: Transport, energy: FreeEnergy) -> None:
+        self._transport, self._energy, self._space = transport, energy, transport.space
+        self._others = np.diff(transport.indptr) - 1
+
+    def self_made(self, state: State) -> bool:
+        """Whether attraction above the critical mass holds a peak together at the scale of the mesh."""
+        poisson, space = self._energy.poisson, self._space
+        strength = self._energy.pe2 * space.integral(state.density) if poisson else 0.0
+        if poisson is None or not _supercritical(strength, poisson.walls, space.dim):
+            return False
+        peaks = self._peaks(state.density)
+        if not self._space.maximum(peaks) > 0:
+            return False
+        pull = self._energy.attraction(state.density if state.source is None else state.source)
+        return self._space.maximum((pull - self._neighbours(pull)[0])[peaks]) > 0.25
+
+    def heavy(self, state: State) -> bool:
+        """Whether any such peak, however made, holds a real share of the population."""
+        held = (self._space.mass * state.density)[self._peaks(state.density)]
+        return self._space.maximum(held) > 0.02 * self._space.integral(state.density)
+
+    def _neighbours(self, values: Floats) -> tuple[Floats, Floats]:
+        """The mean over each vertex's neighbours, and the largest value among them and itself."""
+        transport = self._transport
+        around = transport.ghosted(values)[transport.columns]
+        mean = (transport.row_sums(around) - values) / self._others
+        return mean, np.maximum.reduceat(around, transport.indptr[:-1])
+
+    def _peaks(self, density: Floats) -> Flags:
+        mean, highest = self._neighbours(density)
+        return (
+            (density >= highest)
+            & (mean < _SHARP * density)
+            & (density < 0.9 * (self._energy.ceiling or np.inf))
+        )

@@ -1,0 +1,1 @@
+"""Optimal Navigation: the chain of windows, and the solvers of one window."""

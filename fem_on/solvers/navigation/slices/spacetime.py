@@ -1,0 +1,79 @@
+"""The Newton system of a window, solved by factorising it over space and time."""
+
+import numpy as np
+
+from fem_on.arrays import Floats
+from fem_on.linalg.context import SolverContext, mumps
+from fem_on.linalg.linear import Matrix, Solver
+from fem_on.runtime.stack import PETSc
+from fem_on.solvers.navigation.slices.equations import Equations
+
+_MUMPS_FROM = 2500
+
+
+class SpaceTimeFactor:
+    """Eliminates y, which leaves the positive definite matrix W + B^T (M E)^-1 B in phi.
+
+    The unknowns of one vertex are numbered together, so that ranks keep their own vertices.
+    """
+
+    def __init__(self, equations: Equations, context: SolverContext) -> None:
+        self._equations, self._context = equations, context
+        transport, levels = equations.transport, equations.levels
+        level = np.arange(levels)[:, None]
+        rows = transport.pattern[0] * levels + level
+        columns = transport.pattern[1] * levels + level
+        size = equations.space.size * levels
+        self._stiffness = Matrix(context, size, rows, columns)
+        self._constraint = Matrix(
+            context, size, np.vstack([rows, rows[:-1]]), np.vstack([columns, columns[1:]])
+        )
+        self._x, self._y = map(context.keep, self._constraint.mat.createVecs())
+        self._solver: Solver | None = None
+        self._measured = False
+
+    def update(self, compliance: Floats) -> None:
+        equations, context = self._equations, self._context
+        transport, mass, levels = equations.transport, equations.space.mass, equations.levels
+        self._root = 1 / np.sqrt(mass * compliance)
+        here, ahead = equations.half * equations.advection, equations.half[:-1] * equations.advection[1:]
+        here[:, transport.diagonal] -= mass
+        ahead[:, transport.diagonal] += mass
+        scale = self._root[:, transport.rows]
+        self._constraint.set(np.vstack([here * scale, ahead * scale[:-1]]))
+        self._stiffness.set(equations.stiffness)
+
+        scaled = self._constraint.mat
+        if self._solver is None:
+            self._matrix = context.keep(scaled.transposeMatMult(scaled))
+        else:
+            scaled.transposeMatMult(scaled, self._matrix)
+        self._matrix.axpy(1.0, self._stiffness.mat, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+        self._matrix.setOption(PETSc.Mat.Option.SPD, True)
+        if self._solver is None:
+            space = equations.space
+            small = space.vertices * levels * (levels if space.dim == 2 else levels / 16) < _MUMPS_FROM
+            options = (
+                context.factorisation("cholesky", 0)
+                if small
+                else mumps("cholesky") | {"mat_mumps_icntl_7": 5}
+            )
+            self._solver = Solver(context, "spacetime", self._matrix, options)
+        context.counts["factorisations"] += 1
+
+    def __call__(self, rhs: Floats) -> Floats:
+        assert self._solver is not None
+        scaled, (levels, size) = self._constraint.mat, rhs.shape[1:]
+        weighted = self._root * rhs[1]
+        self._x.array_w[:] = weighted.T.ravel()
+        scaled.multTranspose(self._x, self._y)
+        phi = self._solver(rhs[0].T + self._y.array_r.reshape(size, levels))
+        if not self._measured:
+            self._context.fill, self._measured = self._solver.fill() / levels, True
+        self._x.array_w[:] = phi.ravel()
+        scaled.mult(self._x, self._y)
+        return np.stack([phi.T, self._root * (self._y.array_r.reshape(size, levels).T - weighted)])
+
+    def release(self) -> None:
+        made = () if self._solver is None else (self._solver, self._matrix)
+        self._context.release(*made, self._stiffness, self._constraint, self._x, self._y)

@@ -1,0 +1,75 @@
+import csv
+import runpy
+from pathlib import Path
+
+import pytest
+
+import fem_on
+from fem_on.cli import main
+from fem_on.errors import InputError, SolveError
+from fem_on.studies import paper
+from fem_on.studies.paper.claims import Measured, every
+from fem_on.studies.paper.settings import MODES, STATED
+from fem_on.studies.runs import Runner
+
+DEMO = runpy.run_path(str(Path(__file__).parents[2] / "demos/two_patches.py"))
+
+
+def test_one_command_draws_every_figure_and_a_second_runs_nothing(tmp_path, monkeypatch):
+    assert main(["paper", "--mode", "tiny", "--out", str(tmp_path)]) == 0
+    for name in (file for part in paper.PARTS.values() for file in part.FILES):
+        assert (tmp_path / name).stat().st_size > 200
+    with (tmp_path / "claims.csv").open(encoding="utf-8") as file:
+        rows = list(csv.DictReader(file))
+    assert {row["figure"][0] for row in rows} >= set("23457")
+    assert not any("nan" in row["measured"] for row in rows)
+
+    monkeypatch.setattr(Runner, "__call__", lambda *_: pytest.fail("a stored run was made again"))
+    assert fem_on.recompute_paper(tmp_path, mode="tiny", only=["stopping"]) == rows[-1:]
+    with pytest.raises(InputError, match="other values of mode"):
+        fem_on.recompute_paper(tmp_path, mode="quick")
+
+
+def test_a_part_that_fails_loses_no_other(tmp_path, monkeypatch):
+    def fail(study, mode):
+        raise SolveError("It diverged.")
+
+    monkeypatch.setattr(paper.limits, "recompute", fail)
+    with pytest.raises(SolveError, match="limits: It diverged"):
+        fem_on.recompute_paper(tmp_path, mode="tiny", only=["limits", "stopping"])
+    assert (tmp_path / "stopping.png").exists()
+    with pytest.raises(InputError, match="Choose from"):
+        fem_on.recompute_paper(tmp_path, only=["figure9"])
+
+
+def test_the_full_mode_reaches_the_papers_longest_runs():
+    for dim, tau, end in ((1, 1e-5, 1), (2, 5e-5, 0.8)):
+        assert paper.transients._run(MODES["full"], STATED, dim, tau).case.get("time.end") == pytest.approx(
+            end
+        )
+
+
+def test_no_verdict_is_given_inside_the_error():
+    measured = Measured(1.3172, 0.021)
+    assert str(measured) == "1.32 ± 0.03"
+    assert [measured.exceeds(other) for other in (1, 1.3, 2, Measured(1.2, 0.1))] == [
+        "yes",
+        "unresolved",
+        "no",
+        "unresolved",
+    ]
+    assert [every(words) for words in (["yes"], ["yes", "unresolved"], ["unresolved", "no"])] == [
+        "yes",
+        "unresolved",
+        "no",
+    ]
+
+
+def test_far_sighted_searchers_favour_the_richer_patch(tmp_path):
+    coarse = {"mesh_size": 0.01, "slices": 4}
+    found = DEMO["two_patches"]([0, 0.025], **coarse)
+    (local, local_error, _), (far, far_error, _) = found.values()
+    assert 0.5 < local < 0.55 and far - far_error > local + local_error + 0.3
+    assert DEMO["two_patches"]([0.025], richer=1, **coarse)[0.025][0] == pytest.approx(0.5, abs=1e-4)
+    DEMO["draw"](found, tmp_path / "picture.png")
+    assert (tmp_path / "picture.png").exists()
