@@ -18,6 +18,12 @@ class State:
         source: What a slow signal is the potential of; otherwise that is the density.
         resumable: Whether the run can continue from here. It cannot from inside a window.
         memory: What else the stepper needs to continue, as JSON values.
+        food: The stimulant that is left, at the vertices, in the units of S1. None when nothing is eaten.
+        eaten: The food eaten from the start until now, which is the consumption rate times the uptake.
+        born: The mass gained by growth from the start until now.
+        died: The mass lost to mortality and crowding from the start until now.
+        velocity: The searchers' velocity, a row for each vertex, from a solver that knows it better than the
+            gradient of `value` does.
     """
 
     time: float
@@ -28,6 +34,11 @@ class State:
     source: Floats | None = None
     resumable: bool = True
     memory: dict[str, Any] = field(default_factory=dict)
+    food: Floats | None = None
+    eaten: float = 0.0
+    born: float = 0.0
+    died: float = 0.0
+    velocity: Floats | None = None
 
     def at_start(self, value: Floats | None = None) -> "State":
         """The initial state as it is shown. A run resumed from the start shows it afresh."""
