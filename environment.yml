@@ -13,23 +13,26 @@ dependencies:
   - mpich
   - c-compiler
   - cffi>=1.17
+  - cftime>=1.6
   - python-gmsh>=4.13
+  - h5netcdf>=1.3
   - h5py>=3.11
   - matplotlib-base>=3.9
   - meshio>=5.3.5
   - numpy>=2.2
+  - openpyxl>=3.1
   - pillow>=10.4
   - pint>=0.24.4
   - pip
   - psutil>=6
+  - pyogrio>=0.10
   - pyproj>=3.7
   - pyvista>=0.45
+  - rasterio>=1.4
   - scipy>=1.15
   - setuptools>=77
   - shapely>=2.1
   - threadpoolctl>=3.5
   - tqdm>=4.66
   - vtk>=9.4
-  # The gis extra
-  - pyogrio>=0.10
-  - rasterio>=1.4
+  - xarray>=2025.1

@@ -5,7 +5,7 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 source scripts/system.sh
 
-extras=gis,dev${1:+,$1}
+extras=dev${1:+,$1}
 stamp=.venv/.ready-$extras
 wanted=$(pwd -P && cat pyproject.toml requirements.lock | cksum)
 python=.venv/bin/python

@@ -29,6 +29,7 @@ LAYERS = [
 ]
 PACKAGE = Path(fem_on.__file__).parent
 HEAVY = {"pint", "rasterio", "pyogrio", "pyproj", "shapely", "gmsh", "meshio", "pyvista", "matplotlib"}
+HEAVY |= {"xarray", "pandas", "openpyxl"}
 
 
 def imports(path):
