@@ -18,6 +18,11 @@ class SolveError(FemOnError):
 
     exit_code = 3
 
+    def __init__(self, cause: str = "", mend: str | None = None) -> None:
+        """`mend` is a sentence that says what to try. Without one, a caller may add its own."""
+        super().__init__(f"{cause} {mend}" if mend else cause)
+        self.cause, self.mend = cause, mend
+
 
 class Interrupted(FemOnError):
     """A signal stopped the run, after its state was saved."""
