@@ -1,9 +1,11 @@
-"""Compilation of UFL forms, safe against interruption and against other jobs.
+"""Compilation of UFL forms and C files, safe against interruption and against other jobs.
 
-FFCx marks a compile in progress by a bare .c file, and cannot tell one that runs from one that was
-killed. We compile in a folder of our own under a lock, where any such file must be left over.
+An entry of the cache is a .c file, a library and a .c.cached file that marks the compile as finished.
+FFCx cannot tell a compile that is running from one that was killed. We compile in a folder of our own
+under a lock, where any incomplete entry must be left over.
 """
 
+import hashlib
 import logging
 import os
 import shlex
@@ -12,18 +14,24 @@ import signal
 import sys
 import sysconfig
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from importlib.machinery import EXTENSION_SUFFIXES, ExtensionFileLoader, ModuleSpec
 from pathlib import Path
+from types import ModuleType
 from typing import IO, Any
 
+import cffi
 import numpy as np
-from cffi import VerificationError
 
 from fem_on.errors import FemOnError
 from fem_on.runtime import locks
-from fem_on.runtime.parallel import on_root
+from fem_on.runtime.parallel import on_root, together
 from fem_on.runtime.stack import MPI, dolfinx
+
+_LIBRARY_FLAGS = ["-O3", "-fno-math-errno"]
+_LIBRARY_SUFFIX = EXTENSION_SUFFIXES[0]
+_libraries: dict[str, ModuleType] = {}
 
 
 def compile_form(form: Any) -> Any:
@@ -38,47 +46,100 @@ def compile_unbound(form: Any, comm: Any) -> Any:
     return dolfinx.fem.compile_form(comm, form, {"scalar_type": np.float64}, _options())
 
 
+def compile_library(source: Path, declarations: str, comm: Any) -> tuple[Any, Any]:
+    """cffi's `ffi` and `lib` for a C file, given the declarations to export; collective over `comm`."""
+    code = source.read_text()
+    identity = repr((code, declarations, _LIBRARY_FLAGS, cffi.__version__, _LIBRARY_SUFFIX))
+    name = f"{source.stem}_{hashlib.sha256(identity.encode()).hexdigest()[:32]}"
+
+    def load() -> None:
+        if name not in _libraries:
+            _libraries[name] = _in_cache(lambda: _library(name, code, declarations))
+
+    on_root(comm, load)
+    with together(comm):  # the other ranks find it in the cache, if their node shares that of rank 0
+        load()
+    return _libraries[name].ffi, _libraries[name].lib
+
+
+def _cache() -> Path:
+    return dolfinx.jit.get_options()["cache_dir"] / "fem_on"
+
+
 def _options() -> dict[str, Any]:
     # The timeout serves nodes that do not share rank 0's cache, whose ranks wait for one another.
-    return {"cache_dir": dolfinx.jit.get_options()["cache_dir"] / "fem_on", "timeout": 300}
+    return {"cache_dir": _cache(), "timeout": 300}
 
 
-def _fill_cache(source: Any) -> None:
-    options = _options()
-    cache = options["cache_dir"]
+def _fill_cache(form: Any) -> None:
+    options = _options() | {"timeout": 1}  # nobody else is compiling, so there is nothing to wait for
+    _in_cache(lambda: dolfinx.jit.ffcx_jit(MPI.COMM_SELF, form, {"scalar_type": np.float64}, options))
+
+
+def _library(name: str, code: str, declarations: str) -> ModuleType:
+    cache = _cache()
+    finished = cache / f"{name}.c.cached"
+    if not finished.exists():
+        (cache / f"{name}.c").touch()
+        builder = cffi.FFI()
+        builder.cdef(declarations)
+        builder.set_source(name, code, extra_compile_args=_LIBRARY_FLAGS, libraries=["m"])
+        builder.compile(tmpdir=str(cache))
+        finished.touch()
+    loader = ExtensionFileLoader(name, str(cache / f"{name}{_LIBRARY_SUFFIX}"))
+    module = loader.create_module(ModuleSpec(name, loader, origin=loader.path))
+    loader.exec_module(module)
+    return module
+
+
+def _in_cache[T](load: Callable[[], T]) -> T:
+    """Call `load`, which compiles what the cache lacks, with the cache locked and in good order."""
+    cache = _cache()
     try:
-        cache.mkdir(parents=True, exist_ok=True)
-        with (cache / "lock").open("ab") as lock:
-            locks.acquire(lock, wait=True)
-            names = set(os.listdir(cache))
-            for name in names:
-                if name.endswith(".c") and f"{name}.cached" not in names:
-                    _forget(cache / name)
+        with ExitStack() as held:
             try:
-                _compile(source, options)
+                cache.mkdir(parents=True, exist_ok=True)
+                locks.acquire(held.enter_context((cache / "lock").open("ab")), wait=True)
+            except OSError:  # a read-only cache serves as long as it holds what is asked for
+                return _diagnosed(load)
+            _remove_incomplete(cache)
+            try:
+                return _diagnosed(load)
             except ImportError as error:  # a library damaged by a crash or a full disk
                 if not error.path or Path(error.path).parent != cache:
                     raise
-                _forget(Path(error.path))
-                _compile(source, options)
-    except OSError as error:
+                _remove(cache, Path(error.path).name.partition(".")[0])
+                return _diagnosed(load)
+    except (OSError, ImportError) as error:
+        if isinstance(error, ImportError) and os.access(cache, os.W_OK):
+            raise
+        cause = getattr(error, "strerror", None) or "it is read-only, and incomplete"
         raise FemOnError(
-            f"Cannot write compiled forms to {cache}: {error.strerror or error}. "
+            f"Cannot write compiled forms to {cache}: {cause}. "
             "Set XDG_CACHE_HOME to a folder that you can write to and that has space."
         ) from error
 
 
-def _forget(file: Path) -> None:
-    for part in file.parent.glob(file.name.partition(".")[0] + ".*"):
-        part.unlink(missing_ok=True)
+def _remove_incomplete(cache: Path) -> None:
+    """Remove the entries that lack a file, after a killed compile or a purge of old files."""
+    files = set(os.listdir(cache))
+    built = {file.partition(".")[0] for file in files if file.endswith(".so")}
+    for entry in built | {file.partition(".")[0] for file in files if file.endswith((".c", ".c.cached"))}:
+        if entry not in built or not {f"{entry}.c", f"{entry}.c.cached"} <= files:
+            _remove(cache, entry)
 
 
-def _compile(source: Any, options: dict[str, Any]) -> None:
+def _remove(cache: Path, entry: str) -> None:
+    for file in cache.glob(f"{entry}.*"):
+        file.unlink(missing_ok=True)
+
+
+def _diagnosed[T](load: Callable[[], T]) -> T:
     with tempfile.TemporaryFile() as log:
         try:
             with _sheltered(log):
-                dolfinx.jit.ffcx_jit(MPI.COMM_SELF, source, {"scalar_type": np.float64}, options)
-        except VerificationError as error:
+                return load()
+        except cffi.VerificationError as error:
             log.seek(0)
             raise FemOnError(_diagnose(log.read().decode(errors="replace") or str(error))) from error
 
@@ -117,4 +178,4 @@ def _diagnose(output: str) -> str:
         )
     lines = output.strip().splitlines() or ["no reason given"]
     reason = next((line for line in lines if "error" in line.lower()), lines[-1])
-    return f"The C compiler {compiler} could not compile a form: {reason.strip()[-300:]}"
+    return f"The C compiler {compiler} failed: {reason.strip()[-300:]}"

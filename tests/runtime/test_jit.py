@@ -1,5 +1,7 @@
 """Compiling forms after a crash, beside other jobs, and without the tools for it."""
 
+import errno
+import io
 import os
 import signal
 
@@ -86,3 +88,67 @@ def test_forms_compile_on_every_rank(comm):
     mesh = dolfinx.mesh.create_interval(comm, 8, [0, 2])
     x = ufl.SpatialCoordinate(mesh)[0]
     assert comm.allreduce(dolfinx.fem.assemble_scalar(compile_form(x * ufl.dx))) == pytest.approx(2)
+
+
+HYPOTENUSE = """
+import sys
+from pathlib import Path
+from fem_on.runtime.jit import compile_library
+from fem_on.runtime.stack import MPI
+def load():
+    return compile_library(Path(sys.argv[1]), "double length(double, double);", MPI.COMM_WORLD)[1]
+assert load() is load()
+sys.stdout.write(f"{load().length(3, 4)}\\n")
+"""
+
+
+def test_a_c_file_is_compiled_once_and_again_when_it_changes(tmp_path):
+    env = compiler(tmp_path, 'case "$*" in *" -c "*) echo >> compiled;; esac')
+    source = tmp_path / "norm.c"
+    source.write_text("#include <math.h>\ndouble length(double a, double b) { return hypot(a, b); }")
+    assert run_python(HYPOTENUSE, source, ranks=2, env=env).stdout.split() == ["5.0"] * 2
+    assert (tmp_path / "compiled").read_text() == "\n"
+    source.write_text("double length(double a, double b) { return a + b; }")
+    assert run_python(HYPOTENUSE, source, env=env).stdout == "7.0\n"
+    for library in tmp_path.rglob("*.so"):
+        library.write_bytes(b"")
+    assert run_python(HYPOTENUSE, source, env=env).stdout == "7.0\n"
+
+
+@pytest.fixture
+def small_form(tmp_path, monkeypatch):
+    """A function that compiles and assembles a form, with `tmp_path` as the cache."""
+    import ufl
+
+    from fem_on.runtime import jit
+    from fem_on.runtime.stack import MPI, dolfinx
+
+    monkeypatch.setattr(jit, "_cache", lambda: tmp_path)
+    mesh = dolfinx.mesh.create_interval(MPI.COMM_SELF, 3, [0, 2])
+    return lambda factor=1: dolfinx.fem.assemble_scalar(jit.compile_form(factor * ufl.dx(mesh)))
+
+
+def test_a_partly_purged_cache_is_refilled(small_form, tmp_path):
+    small_form()
+    for purged in ("*.so", "*.c", "*.cached"):
+        (file,) = tmp_path.glob(purged)
+        file.unlink()
+        assert small_form() == pytest.approx(2)
+
+
+def test_a_read_only_cache_serves_what_it_holds(small_form, tmp_path, monkeypatch):
+    from fem_on.errors import FemOnError
+
+    small_form()
+    original = io.open
+
+    def read_only(file, mode="r", *more, **options):  # permissions would not bind the superuser
+        if str(file).startswith(str(tmp_path)) and "r" not in mode and not ("x" in mode and file.exists()):
+            raise OSError(errno.EROFS, os.strerror(errno.EROFS))
+        return original(file, mode, *more, **options)
+
+    monkeypatch.setattr("io.open", read_only)
+    monkeypatch.setattr("builtins.open", read_only)
+    assert small_form() == pytest.approx(2)
+    with pytest.raises(FemOnError, match=r"Read-only.*XDG_CACHE_HOME"):
+        small_form(3)
