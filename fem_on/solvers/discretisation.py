@@ -35,7 +35,7 @@ class Discretisation:
     """
 
     def __init__(self, problem: Problem, mesh: Mesh | None, terms: Iterable[Term], comm: Any) -> None:
-        self.problem, self._mesh = problem, mesh
+        self.problem, self.mesh = problem, mesh
         self.context = SolverContext(comm, problem.numerics.linear, problem.numerics.petsc)
         self.space = Space(mesh, comm)
         self.transport = Transport(self.space)
@@ -72,14 +72,14 @@ class Discretisation:
         return NewtonWindows(self.transport, self.energy, self.context, tolerance, numerics.max_iterations)
 
     def _sample(self, field: Field) -> Floats:
-        mesh = self._mesh
+        mesh = self.mesh
         values = on_root(
             self.space.comm, lambda: None if mesh is None else np.array(field(mesh.points), float)
         )
         return self.space.scatter(values)
 
     def _timeline(self) -> Timeline | None:
-        field, mesh, comm = self.problem.stimulant, self._mesh, self.space.comm
+        field, mesh, comm = self.problem.stimulant, self.mesh, self.space.comm
         if not field.transient:
             return None
         return comm.bcast(

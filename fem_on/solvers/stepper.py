@@ -24,6 +24,7 @@ class State:
         died: The mass lost to mortality and crowding from the start until now.
         velocity: The searchers' velocity, a row for each vertex, from a solver that knows it better than the
             gradient of `value` does.
+        taken: At each vertex, the integral of S1 rho over the time since the state before this one.
     """
 
     time: float
@@ -39,6 +40,7 @@ class State:
     born: float = 0.0
     died: float = 0.0
     velocity: Floats | None = None
+    taken: Floats | None = None
 
     def at_start(self, value: Floats | None = None) -> "State":
         """The initial state as it is shown. A run resumed from the start shows it afresh."""
