@@ -1,0 +1,70 @@
+"""What version 0.1.0 stored opens whole and continues. Pinned values are what commit 79ba307 computed."""
+
+import csv
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import fem_on
+from fem_on.studies import runs
+
+RELEASED = Path(__file__).with_name("released")
+COLUMNS = ["time", "mass", "free_energy", "uptake_rate", "uptake", "distance_to_stationary", "max_density"]
+# The stored uptake, a later end, and the uptake of an unbroken run to that end.
+RUNS = {
+    "ks": (3494.1798352811697, "2 day", 7211.551808704274),
+    "on": (0.011470364125244405, 0.02, 0.025184673586305946),
+    "moving": (0.00955961760760058, 0.02, 0.01821117213353796),
+}
+
+
+@pytest.fixture
+def stored(comm, shared_path):
+    if comm.rank == 0:
+        shutil.copytree(RELEASED, shared_path / "released")
+    comm.barrier()
+    return shared_path / "released"
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_a_result_opens_whole(name):
+    result = fem_on.load_result(RELEASED / name)
+    assert result.summary == json.loads((RELEASED / name / "summary.json").read_text())
+    assert result.uptake == result.series["uptake"][-1] == RUNS[name][0]
+    assert list(result.series) == COLUMNS
+    assert {"density", "velocity", "value", "stimulant"} <= set(result.field_names)
+    assert result.density @ result.weights == pytest.approx([result.series["mass"][0]] * 3, rel=1e-12)
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_a_case_means_what_it_did(name):
+    result = fem_on.run(RELEASED / f"{name}.toml")
+    assert result.uptake == pytest.approx(RUNS[name][0], rel=0.01)  # the case's accuracy
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("name", RUNS)
+def test_a_checkpoint_resumes_and_keeps_what_was_written(stored, name):
+    before, (_, end, uptake) = fem_on.load_result(RELEASED / name), RUNS[name]
+    case = fem_on.load_case(stored / f"{name}.toml").replace({"time.end": end})
+    after = fem_on.run(case, stored / name, resume=True)
+    assert after.summary["status"] == "finished"
+    assert after.times[-1] == pytest.approx(2 * before.times[-1])
+    assert after.uptake == pytest.approx(uptake, rel=2e-3)
+    np.testing.assert_array_equal(after.density[:3], before.density)
+    for column, values in before.series.items():
+        np.testing.assert_array_equal(after.series[column][: len(values)], values)
+    assert after.series["mass"] == pytest.approx(before.series["mass"][0], rel=1e-10)
+
+
+def test_a_study_continues_without_repeating_its_runs(stored, monkeypatch):
+    made, make = [], runs.Runner.__call__
+    monkeypatch.setattr(runs.Runner, "__call__", lambda self, run: made.append(run) or make(self, run))
+    sweep = fem_on.sweep(stored / "on.toml", {"model.tau": [0.005, 0.01, 0.0025]}, stored / "study")
+    assert [run.case.get("model.tau") for run in made] == [0.0025]
+    with (RELEASED / "study" / "sweep.csv").open() as file:
+        assert list(sweep.efficiency[:2]) == [float(row["efficiency"]) for row in csv.DictReader(file)]
+    assert not sweep.failures
