@@ -14,7 +14,7 @@ _HOMES = {
     "plot": "plotting",
     "Result": "output",
     "load_result": "output",
-    "sweep": "studies.sweeps",
+    "sweep": "studies.sweep",
     "best_horizon": "studies.horizon",
     "rescale_sensitivity": "studies.rescaling",
     "multimodality": "studies.modes",

@@ -31,7 +31,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def execute(arguments: argparse.Namespace) -> None:
     case = studying.read_case(arguments)
 
-    from fem_on.studies.sweeps import sweep
+    from fem_on.studies.sweep import sweep
 
     keys = [key for key, _ in arguments.vary]
     for key in keys:

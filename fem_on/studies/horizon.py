@@ -14,7 +14,7 @@ from fem_on.studies.efficiency import Point, efficiencies, require_all
 from fem_on.studies.estimates import Gaussian
 from fem_on.studies.quantities import Value, parts, ratio, scaled
 from fem_on.studies.study import Place, Study
-from fem_on.studies.sweeps import columns_of
+from fem_on.studies.sweep import columns_of
 from fem_on.studies.tables import Row, write_table
 
 _FILES = ("horizon.csv", "horizon.png")

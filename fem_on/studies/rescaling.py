@@ -17,7 +17,7 @@ from fem_on.studies.efficiency import Point, efficiencies, require_all
 from fem_on.studies.estimates import Gaussian
 from fem_on.studies.quantities import Value, in_seconds, ratio, scaled
 from fem_on.studies.study import Place, Study
-from fem_on.studies.sweeps import MOST_POINTS, columns_of, listed
+from fem_on.studies.sweep import MOST_POINTS, columns_of, listed
 from fem_on.studies.tables import Row, write_table
 
 _FILES = ("rescaling.csv", "exponents.csv", "rescaling.png")

@@ -15,8 +15,8 @@ from fem_on.model.problem import Problem
 from fem_on.runtime.parallel import on_root, together
 from fem_on.runtime.signals import StopRequest
 from fem_on.runtime.stack import MPI
-from fem_on.studies.ledger import Ledger
 from fem_on.studies.runs import Outcome, Run, Runner, identity_of
+from fem_on.studies.store import StudyStore
 
 type Place = str | os.PathLike[str]
 
@@ -32,7 +32,7 @@ class Study:
         self.shows = self.comm.rank == 0 and (sys.stderr.isatty() if progress is None else progress)
         self.outcomes: dict[str, Outcome] = {}
         self.name, self._said = "", set[str]()
-        self._ledger: Ledger | None = None
+        self._store: StudyStore | None = None
         self._stack = ExitStack()
         self._stop = StopRequest()
         self._runner = Runner(self._stop)
@@ -61,8 +61,8 @@ class Study:
         files: Sequence[str],
         overwrite: bool,
     ) -> None:
-        """Checks the case, and takes the folder if there is one. See `Ledger.open`."""
-        self.name, self._ledger = name, None if out is None else Ledger(Path(out))
+        """Checks the case, and takes the folder if there is one. See `StudyStore.open`."""
+        self.name, self._store = name, None if out is None else StudyStore(Path(out))
 
         def begin() -> None:
             identity = {}
@@ -71,17 +71,17 @@ class Study:
                 identity = identity_of(case, problem)
                 for note in problem.notes:
                     _LOG.info("%s", note)
-            if self._ledger is not None:
-                self._stack.enter_context(self._ledger.open(name, identity, request, files, overwrite))
+            if self._store is not None:
+                self._stack.enter_context(self._store.open(name, identity, request, files, overwrite))
 
         on_root(self.comm, begin)
 
     def write(self, function: Callable[[Path], object]) -> None:
         """Calls `function` with the folder on rank 0, if there is a folder."""
-        if (ledger := self._ledger) is not None:
+        if (store := self._store) is not None:
             with self._patiently():
                 if self.comm.rank == 0:
-                    function(ledger.folder)
+                    function(store.folder)
 
     def warn(self, text: str) -> None:
         if text not in self._said and self.comm.rank == 0:
@@ -113,39 +113,39 @@ class Study:
             keys.append(key := run.digest(problem))
             if key in self.outcomes or key in known or key in costs:
                 continue
-            if self._ledger is not None and (stored := self._ledger.load(key)) is not None:
+            if self._store is not None and (stored := self._store.load(key)) is not None:
                 known[key] = stored
             else:
                 costs[key] = (-_cost(run, problem), index)
         return keys, known, [index for _, index in sorted(costs.values())]
 
     def _work(self, runs: Mapping[str, Run]) -> None:
-        comm, ledger, done = self.comm, self._ledger, dict[str, Outcome]()
-        if ledger is not None:
-            on_root(comm, ledger.drop_claims)
+        comm, store, done = self.comm, self._store, dict[str, Outcome]()
+        if store is not None:
+            on_root(comm, store.drop_claims)
 
         def finished() -> int:
-            return len(done) * comm.size if ledger is None else sum(map(ledger.holds, runs))
+            return len(done) * comm.size if store is None else sum(map(store.holds, runs))
 
         with self._stop, self._bar(len(runs), finished) as show, self._patiently(show), _silence():
             for turn, (key, run) in enumerate(runs.items()):
-                mine = turn % comm.size == comm.rank if ledger is None else ledger.claim(key)
+                mine = turn % comm.size == comm.rank if store is None else store.claim(key)
                 if not mine or self._stop.requested:
                     continue
                 try:
                     done[key] = self._runner(run)
                 except Interrupted:
                     continue
-                if ledger is not None and not done[key].failure:
-                    ledger.save(key, done[key])
+                if store is not None and not done[key].failure:
+                    store.save(key, done[key])
                 show()
-        if ledger is not None:
-            on_root(comm, ledger.drop_claims)
+        if store is not None:
+            on_root(comm, store.drop_claims)
         shares = comm.allgather((done, self._stop.requested))
         for share, _ in shares:
             self.outcomes |= share
         if any(stopped for _, stopped in shares):
-            kept = ledger and f" The finished runs are in {ledger.folder}; the same command continues."
+            kept = store and f" The finished runs are in {store.folder}; the same command continues."
             raise Interrupted(f"Stopped.{kept or ''}")
 
     @contextmanager

@@ -21,7 +21,7 @@ RUNS = "study-runs"
 _CLAIMS = ".claims"
 
 
-class Ledger:
+class StudyStore:
     """Runs are filed by a digest of all that decides them, so one is never taken for another."""
 
     def __init__(self, folder: Path) -> None:
