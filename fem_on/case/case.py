@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from fem_on.case import schema
-from fem_on.case.rules import FIELDS, completed
+from fem_on.case.rules import completed, field_tables
 from fem_on.case.toml import read_toml
 from fem_on.errors import InputError
 
@@ -26,8 +26,9 @@ _EXCLUDES = {
 class Case:
     """What to simulate: the tables of a case file, as dictionaries. A case never changes once made.
 
-    `domain` may also be a DOLFINx mesh. `stimulant` and `initial` may also be a formula, a number,
-    a callable f(x) or f(x, t) with x shaped (3, n), or a scalar DOLFINx Function.
+    `domain` may also be a DOLFINx mesh. `stimulant`, `initial`, `motility` and each component of `current`
+    may also be a formula, a number, a callable f(x) or f(x, t) with x shaped (3, n), or a scalar DOLFINx
+    Function.
 
     Raises:
         InputError: A key is unknown, or a value cannot be used.
@@ -39,13 +40,15 @@ class Case:
         domain: Any = None,
         stimulant: Any = None,
         initial: Any = None,
+        motility: Any = None,
+        current: Mapping[str, Any] | None = None,
         model: Mapping[str, Any] | None = None,
         time: Mapping[str, Any] | None = None,
         solver: Mapping[str, Any] | None = None,
         output: Mapping[str, Any] | None = None,
         units: Mapping[str, Any] | None = None,
     ) -> None:
-        tables = (domain, stimulant, initial, model, time, solver, output, units)
+        tables = (domain, stimulant, initial, motility, current, model, time, solver, output, units)
         self._given = _checked(dict(zip(schema.TABLES, tables, strict=True)), Path.cwd())
         self._tables = completed(self._given)
 
@@ -114,7 +117,10 @@ def _checked(tables: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     schema.CASE({key: value for key, value in tables.items() if key.lower() == "format"}, "")
     clean = schema.CASE(tables, "")
     clean.pop("format", None)
-    for table in (clean.get("domain", {}), *(clean.get(name, {}).get("data", {}) for name in FIELDS)):
+    for table in (
+        clean.get("domain", {}),
+        *(field.get("data", {}) for field in field_tables(clean).values()),
+    ):
         for key in {"file", "run"} & set(table):
             table[key] = _absolute(table[key], folder)
     return clean

@@ -1,4 +1,4 @@
-"""The stimulant and the initial density: sums of patches, a formula, data and a Python function."""
+"""The scalar fields of a case: sums of patches, a formula, data and a Python function."""
 
 import inspect
 from collections.abc import Callable, Mapping
@@ -13,6 +13,7 @@ from fem_on.case.formula import Formula, parse
 from fem_on.case.gather import Gathered
 from fem_on.case.patches import build_patch
 from fem_on.case.placement import Placement
+from fem_on.case.rules import STEADY
 from fem_on.case.sampling import Features
 from fem_on.case.setting import Setting
 from fem_on.case.wording import place, shown
@@ -58,6 +59,11 @@ class Sum:
                     f"{key} gives {'NaN' if np.isnan(total[bad]) else 'infinity'} at "
                     f"{self._place(points, bad)}{when}. It must be finite everywhere, walls included."
                 )
+        if self.name == "motility" and total.min() <= 0:
+            raise InputError(
+                f"The motility is {total.min():.3g} at {self._place(points, total.argmin())}, but must be "
+                "above 0 everywhere, walls included. Cut ground that cannot be crossed out of the domain."
+            )
         if self.name == "initial" and total.min() < 0:
             if total.min() < -_ROUND_OFF * max(total.max(), self.typical):
                 sources = " + ".join(self.parts) if len(self.parts) < 4 else "[initial]"
@@ -119,10 +125,11 @@ def _takes_time(function: Callable[..., Any]) -> bool:
     return parameters[1].default is inspect.Parameter.empty or parameters[1].name in ("t", "time")
 
 
-def build_field(name: str, table: Mapping[str, Any], setting: Setting, prints: dict[str, Any]) -> Field:
-    """The field in the user's units, adding to `prints` the fingerprints of its data and functions."""
-    units, placement = setting.units, setting.placement
-    unit = units and (units.stimulant if name == "stimulant" else units.length**-setting.domain.dim)
+def build_field(
+    name: str, table: Mapping[str, Any], setting: Setting, unit: Any, prints: dict[str, Any]
+) -> Field:
+    """The field in the user's `unit`, adding to `prints` the fingerprints of its data and functions."""
+    placement = setting.placement
     parts: dict[str, Part] = {}
     features: Features = ()
     transient, spacings = False, []
@@ -144,7 +151,7 @@ def build_field(name: str, table: Mapping[str, Any], setting: Setting, prints: d
             spacings.append(function.spacing / placement.length)
         else:
             parts[key] = _Called(key, function, _takes_time(function), placement)
-            transient |= name == "stimulant" and _takes_time(function)
+            transient |= name not in STEADY and _takes_time(function)
             spacings.append(0.0)
         prints[key] = identity.of_function(parts[key], setting, transient)
     if "data" in table:

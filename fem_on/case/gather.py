@@ -13,7 +13,8 @@ from fem_on.arrays import Floats, Integers
 from fem_on.case.case import Case
 from fem_on.case.coverage import report_gap
 from fem_on.case.placement import Placement
-from fem_on.case.schema import is_dolfinx
+from fem_on.case.rules import field_tables
+from fem_on.case.schema import TABLES, is_dolfinx
 from fem_on.case.setting import Setting
 from fem_on.errors import InputError
 from fem_on.geometry import Locator, Mesh
@@ -28,7 +29,8 @@ def localise(case: Case, *, alone: bool = False) -> Case:
         alone: The caller is on one rank only, so an object spread over several cannot be gathered.
     """
     changes: dict[str, Any] = {}
-    for key in ("domain.mesh", "stimulant.function", "initial.function"):
+    fields = field_tables({name: case.get(name) for name in TABLES})
+    for key in ("domain.mesh", *(f"{name}.function" for name in fields)):
         if not is_dolfinx(value := case.get(key)):
             continue
         mesh = value if key == "domain.mesh" else value.function_space.mesh

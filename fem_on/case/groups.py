@@ -25,7 +25,7 @@ class Reduced:
     stimulant: Field
     initial: Field
     model: dict[str, Any]
-    scales: dict[str, float]
+    scales: dict[str, Any]
     labels: dict[str, str]
     groups: dict[str, float]
 
@@ -62,8 +62,15 @@ def reduce(stimulant: Field, initial: Field, model: Mapping[str, Any], setting: 
     groups = _signal(units, model, setting, density)
     if isinstance(model["omega"], str):
         model["omega"] = units.convert(model["omega"], "model.omega", units.length**dim) * density
-    if "rho_max" in model:
-        model["rho_max"] = units.convert(model["rho_max"], "model.rho_max", units.length**-dim) / density
+    for name, unit, scale in (
+        ("rho_max", units.length**-dim, density),
+        ("capacity", units.length**-dim, density),
+        ("growth", units.time**-1, 1 / setting.time),
+        ("regrowth", units.time**-1, 1 / setting.time),
+        ("consumption", units.length**dim / units.time, 1 / (density * setting.time)),
+    ):
+        if name in model:
+            model[name] = units.convert(model[name], f"model.{name}", unit) / scale
     scales = {
         "length": length,
         "time": setting.time,

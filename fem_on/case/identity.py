@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from fem_on.arrays import Floats
-from fem_on.case.rules import Tables
+from fem_on.case.rules import RATES, Tables
 from fem_on.case.setting import Setting
 from fem_on.errors import InputError
 
 _FREE = re.compile(
-    r"time\.end|output\.(?!coordinates).*|solver\.(linear|max_iterations|petsc.*)|\w+\.data\.(file|run|time)"
+    r"time\.end|output\.(?!coordinates).*|solver\.(linear|max_iterations|petsc.*)|.+\.data\.(file|run|time)"
 )
 _COMPANIONS = {".shp": (".prj",), ".node": (".ele",), ".ele": (".node",)}
 # Dimensionless, and the same whatever the end time, which may change on resuming.
@@ -24,6 +24,13 @@ _PROBE_TIMES = (0.0, 1.3e-5, 1.7e-4, 1.1e-3, 0.0137, 0.113, 1.19, 13.1)
 def of_case(tables: Tables, prints: Mapping[str, Any], setting: Setting) -> dict[str, Any]:
     """JSON values by dotted key, with `prints` standing in for data and functions."""
     flat = {key: value for key, value in _flattened(tables, "") if not _FREE.fullmatch(key)}
+    # Stored runs must still resume, so keys that they lack are left out while at their defaults.
+    for key in (f"model.{name}" for name in RATES):
+        if flat[key] == 0:
+            del flat[key]
+    # These solve one system, and a run may pass from one to another.
+    if flat["solver.window"] in ("auto", "paths"):
+        flat["solver.window"] = "newton"
     if "domain.file" in flat:
         flat["domain.file"] = _of_domain_file(Path(flat["domain.file"]), setting)
     if "domain.mesh" in flat:

@@ -90,6 +90,17 @@ class Placement:
         degrees = self.to_file(points) if self.projection.geographic else self.to_crs(points, LON_LAT)
         return {"longitude": degrees[:, 0], "latitude": degrees[:, 1]}
 
+    def compass(self, points: Floats) -> Floats:
+        """Where a metre east and a metre north on the ground lead on the plane, shaped (2, n, 2)."""
+        lon, lat = self.to_crs(points, LON_LAT).T
+        globe, ones = _crs(LON_LAT).get_geod(), np.ones(len(points))
+
+        def moved(bearing: float) -> Floats:
+            ends = globe.fwd(*_columns(np.column_stack([lon, lat, bearing * ones, ones])))[:2]
+            return self.from_crs(np.column_stack(ends), LON_LAT)
+
+        return np.stack([moved(90) - moved(270), moved(0) - moved(180)]) * self.length / 2
+
     def is_geographic(self, crs: str | None) -> bool:
         """Whether `to_crs` gives longitude and latitude."""
         if self.projection is None:

@@ -6,13 +6,14 @@ from typing import Any
 from fem_on import limits
 from fem_on.case import identity
 from fem_on.case.case import Case
+from fem_on.case.current import build_current
 from fem_on.case.fields import build_field
 from fem_on.case.gather import localise
 from fem_on.case.groups import Reduced, reduce
-from fem_on.case.rules import FIELDS, Tables, check_dimension, check_times
+from fem_on.case.rules import RATES, Tables, check_dimension, check_times
 from fem_on.case.schema import TABLES
 from fem_on.case.setting import Setting, set_up
-from fem_on.case.units import label
+from fem_on.case.units import label, parse_unit
 from fem_on.errors import InputError
 from fem_on.model.problem import Numerics, Physics, Problem, Scales, Schedule
 
@@ -30,14 +31,27 @@ def resolve(case: Case) -> Problem:
     )
 
     prints: dict[str, Any] = {}
-    stimulant, initial = (build_field(name, tables[name], setting, prints) for name in FIELDS)
+    units, dim = setting.units, setting.domain.dim
+    stimulant = build_field("stimulant", tables["stimulant"], setting, units and units.stimulant, prints)
+    initial = build_field("initial", tables["initial"], setting, units and units.length**-dim, prints)
+    motility = None
+    if tables["motility"]:
+        motility = build_field(
+            "motility", tables["motility"], setting, units and parse_unit("dimensionless", "motility"), prints
+        )
+    current = build_current(tables["current"], setting, prints)
     reduced = reduce(stimulant, initial, tables["model"], setting)
     model: dict[str, Any] = reduced.model | {"tau": tau}
     if "beta" in model:
         model["pe2"] = model.pop("beta") * model["pe1"]
     physics = Physics(**model)
+    if physics.growth < 0 and physics.capacity:
+        setting.warnings.append(
+            "With model.growth below 0, a density above model.capacity grows without bound. "
+            "For plain mortality, remove the capacity."
+        )
     groups = {"Pe1": physics.pe1, "Pe2": physics.pe2, "tau": tau, "T": schedule.end, **reduced.groups}
-    groups |= {name: model[name] for name in ("omega", "rho_max") if model.get(name)}
+    groups |= {name: model[name] for name in ("omega", "rho_max", "capacity", *RATES) if model.get(name)}
     for name, value in groups.items():
         if not math.isfinite(value) or not schedule.end:
             raise InputError(
@@ -54,6 +68,9 @@ def resolve(case: Case) -> Problem:
         identity=identity.of_case(tables, prints, setting),
         groups=groups if setting.units else {},
         notes=tuple(dict.fromkeys(setting.notes)),
+        warnings=tuple(dict.fromkeys(setting.warnings)),
+        motility=motility,
+        current=current,
     )
 
 

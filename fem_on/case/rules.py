@@ -1,24 +1,34 @@
 """The defaults of a case, and the rules that tie its keys together."""
 
 from collections.abc import Iterator
+from copy import copy
 from typing import Any
 
 from fem_on import limits
 from fem_on.case.formula import parse
-from fem_on.case.schema import TABLES
+from fem_on.case.schema import COMPONENTS, TABLES
 from fem_on.case.values import is_quantity, split_quantity
 from fem_on.errors import InputError
 
 type Tables = dict[str, dict[str, Any]]
 
-FIELDS = ("stimulant", "initial")
+STEADY = ("initial", "motility")
+RATES = ("growth", "consumption", "regrowth")
 SIGNAL_KEYS = ("signal_sensitivity", "release_rate", "signal_diffusivity")
 _DEFAULTS: Tables = {
     "domain": {"rescale": False, "refine": True},
-    "model": {"tau": 0.0, "omega": 0.0, "interaction": "free-space", "entropy": True, "signal_time": 0.0},
-    "solver": {"accuracy": 0.01, "linear": "auto", "window": "newton", "stopping": "residual", "petsc": {}},
+    "model": {"tau": 0.0, "omega": 0.0, "interaction": "free-space", "entropy": True, "signal_time": 0.0}
+    | dict.fromkeys(RATES, 0.0),
+    "solver": {"accuracy": 0.01, "linear": "auto", "window": "auto", "stopping": "residual", "petsc": {}},
     "output": {"frames": 20, "times": [], "checkpoint_seconds": 60.0},
 }
+
+
+def field_tables(tables: Tables) -> Tables:
+    """The table of each scalar field that the case gives, by dotted key."""
+    found = {name: tables.get(name, {}) for name in ("stimulant", *STEADY)}
+    found |= {f"current.{name}": tables.get("current", {}).get(name, {}) for name in COMPONENTS}
+    return {key: table for key, table in found.items() if table}
 
 
 def completed(given: Tables) -> Tables:
@@ -33,12 +43,15 @@ def completed(given: Tables) -> Tables:
         model["pe1"] = 0.0
     if "beta" not in model and "signal_sensitivity" not in units:
         model.setdefault("pe2", 0.0)
-    for name, default in zip(FIELDS, ("0", "1"), strict=True):
+    for name, default in (("stimulant", "0"), ("initial", "1")):
         if not any(tables[name].values()):
             tables[name] = {"formula": default}
-        if "patches" in tables[name]:
-            tables[name]["patches"] = [p | {"weight": p.get("weight", 1.0)} for p in tables[name]["patches"]]
-        _check_field(name, tables[name])
+    tables["current"] = {name: copy(entry) for name, entry in tables["current"].items()}
+    for key, table in field_tables(tables).items():
+        if "patches" in table:
+            table["patches"] = [p | {"weight": p.get("weight", 1.0)} for p in table["patches"]]
+        _check_field(key, table)
+    _check_current(tables["current"], bool(units))
     _require("end" in tables["time"], "time.end is missing. Add [time] with, say, end = 0.1.")
     _check_model(model)
     _check_units(tables)
@@ -55,15 +68,18 @@ def completed(given: Tables) -> Tables:
 
 def check_dimension(tables: Tables, dim: int) -> None:
     """Refuse patches and formulas that do not fit a domain of this dimension."""
-    for name in FIELDS:
-        for index, patch in enumerate(tables[name].get("patches", ())):
+    for name, table in field_tables(tables).items():
+        _require(
+            dim == 2 or name not in ("current.y", "current.north"), f"{name} needs a 2D domain. Remove it."
+        )
+        for index, patch in enumerate(table.get("patches", ())):
             key = "centre" if "centre" in patch else "location"
             _require(
                 len(patch[key]) == dim,
                 f"{name}.patches.{index}.{key} must be {'[x]' if dim == 1 else '[x, y]'}, "
                 f"as the domain is {dim}D, but its length is {len(patch[key])}.",
             )
-        if dim == 1 and parse(tables[name].get("formula", "0"), name).uses("y"):
+        if dim == 1 and parse(table.get("formula", "0"), name).uses("y"):
             raise InputError(f"{name}.formula uses y, but the domain is 1D.")
 
 
@@ -101,11 +117,26 @@ def _check_field(name: str, table: dict[str, Any]) -> None:
         _require("centre" in patch or "location" in patch, f"{key} needs a centre.")
         _require("centre" not in patch or "location" not in patch, f"{key} has both centre and location.")
         for value in (*patch.get("centre", ()), *patch.get("location", ()), patch["weight"]):
-            if name == "initial" and isinstance(value, str) and not is_quantity(value):
-                _require(not parse(value, key).uses("t"), f"{key} uses t, which only the stimulant may.")
+            if name in STEADY and isinstance(value, str) and not is_quantity(value):
+                _require(
+                    not parse(value, key).uses("t"),
+                    f"{key} uses t, which only the stimulant and the current may.",
+                )
     if (data := table.get("data")) is not None:
         _require({"file", "run", "field"} & set(data), f"{name}.data needs a file, a run or a field.")
         _require("file" not in data or "run" not in data, f"{name}.data has both file and run. Keep one.")
+
+
+def _check_current(current: dict[str, Any], physical: bool) -> None:
+    _require(
+        not ({"x", "y"} & set(current) and {"east", "north"} & set(current)),
+        "[current] takes x and y, along the domain's axes, or else east and north. Keep one pair.",
+    )
+    for name in set(COMPONENTS) & set(current):
+        _require(
+            physical or not ("unit" in current or "unit" in current[name]),
+            '[current] has a unit, so the case needs [units] with, say, diffusivity = "200 m^2/day".',
+        )
 
 
 def _check_model(model: dict[str, Any]) -> None:
@@ -133,6 +164,10 @@ def _measures(tables: Tables) -> Iterator[tuple[str, Any, str]]:
         ("model", "tau", "day"),
         ("model", "omega", ""),
         ("model", "rho_max", "/ km^2"),
+        ("model", "growth", "/ day"),
+        ("model", "capacity", "/ km^2"),
+        ("model", "consumption", "m^2/day"),
+        ("model", "regrowth", "/ day"),
         ("time", "end", "day"),
         ("solver", "time_step", "day"),
     ):
@@ -140,8 +175,8 @@ def _measures(tables: Tables) -> Iterator[tuple[str, Any, str]]:
             yield f"{table}.{key}", tables[table][key], unit
     for index, time in enumerate(tables["output"]["times"]):
         yield f"output.times.{index}", time, "day"
-    for name in FIELDS:
-        for index, patch in enumerate(tables[name].get("patches", ())):
+    for name, field in field_tables(tables).items():
+        for index, patch in enumerate(field.get("patches", ())):
             yield f"{name}.patches.{index}.sigma", patch["sigma"], "km"
             for value in filter(is_quantity, (*patch.get("centre", ()), patch["weight"])):
                 yield f"{name}.patches.{index}", value, ""

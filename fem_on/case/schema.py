@@ -1,6 +1,7 @@
 """The tables and keys of a case, and the check of each value on its own."""
 
 import os
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from difflib import SequenceMatcher, get_close_matches
@@ -15,6 +16,8 @@ from fem_on.geometry import Mesh
 
 FORMAT = 1
 _MOST_PATCHES = 10_000
+COMPONENTS = ("x", "y", "east", "north")
+_FIELD_KEY = re.compile(rf"stimulant|initial|motility|current\.({'|'.join(COMPONENTS)})")
 
 
 @dataclass(frozen=True)
@@ -75,14 +78,24 @@ def _expanded(value: Any, key: str) -> Any:
     """The table that a short form such as stimulant="x + y" stands for."""
     if isinstance(value, Mapping):
         return value
-    if key in ("stimulant", "initial"):
+    if _FIELD_KEY.fullmatch(key):
         # An array of values or a function space is an attempt at a function, and is refused as one.
         if callable(value) or is_dolfinx(value) or getattr(value, "ndim", 0) > 0:
             return {"function": value}
+        if (
+            key.startswith("current")
+            and values.is_quantity(value)
+            and (parts := values.split_quantity(value))
+        ):
+            return {"formula": parts[0], "unit": parts[1]}
         return {"patches" if isinstance(value, list) else "formula": value}
     if key == "domain" and (is_dolfinx(value) or isinstance(value, Mesh)):
         return {"mesh": value}
-    if key in ("stimulant.data", "initial.data") and isinstance(value, str | os.PathLike):
+    if (
+        key.endswith(".data")
+        and _FIELD_KEY.fullmatch(key.removesuffix(".data"))
+        and isinstance(value, str | os.PathLike)
+    ):
         return {"file": value}
     return value
 
@@ -137,13 +150,15 @@ DATA = Table(
 )
 
 
-def _field(*variables: str) -> Table:
+def _field(*variables: str, **more: Check) -> Table:
     patches = listing(PATCH, _MOST_PATCHES, alone=True)
     return Table(
         {"patches": patches, "formula": values.formula(*variables), "data": DATA, "function": _function}
+        | more
     )
 
 
+_COMPONENT: Check = _field("x", "y", "t", unit=values.text)
 TABLES = {
     "domain": Table(
         {
@@ -160,6 +175,8 @@ TABLES = {
     ),
     "stimulant": _field("x", "y", "t"),
     "initial": _field("x", "y"),
+    "motility": _field("x", "y"),
+    "current": Table({**dict.fromkeys(COMPONENTS, _COMPONENT), "unit": values.text}),
     "model": Table(
         {
             "pe1": number(),
@@ -172,6 +189,10 @@ TABLES = {
             "porous": number(above=1),
             "rho_max": number(above=0, example="50 / km^2"),
             "signal_time": number(0),
+            "growth": number(example="0.1 / day"),
+            "capacity": number(above=0, example="50 / km^2"),
+            "consumption": number(0, example="20 m^2/day"),
+            "regrowth": number(0, example="0.1 / day"),
         }
     ),
     "time": Table({"end": _duration}),
@@ -183,7 +204,8 @@ TABLES = {
             "tolerance": number(1e-15, 0.1),
             "max_iterations": integer(1, 10**9),
             "linear": choice("auto", "direct", "iterative"),
-            "window": choice("newton", "algorithm1"),
+            "window": choice("auto", "paths", "newton", "algorithm1"),
+            "blur": number(most=1, above=0),
             "relaxation": number(above=0),
             "stopping": choice("residual", "paper"),
             "petsc": values.petsc_options,
@@ -234,14 +256,20 @@ _SYNONYMS = {
     "chi1": "sensitivity",
     "chi2": "signal_sensitivity",
     "gamma": "release_rate",
+    "mortality": "growth",
+    "carrying_capacity": "capacity",
+    "velocity": "current",
+    "flow": "current",
+    "u": "x",
+    "v": "y",
 }
 
 
 def all_keys() -> Iterator[str]:
-    """Every dotted key, those of [initial] being left to [stimulant]."""
+    """Every dotted key, those of the other fields being left to [stimulant]."""
     yield from CASE.keys
     for name, table in {**TABLES, "stimulant.patches": PATCH, "stimulant.data": DATA}.items():
-        yield from (f"{name}.{key}" for key in table.keys if name != "initial")
+        yield from (f"{name}.{key}" for key in table.keys if name not in ("initial", "motility"))
 
 
 def steps(dotted: str) -> list[str | int]:

@@ -1,6 +1,6 @@
 """The domain of a case, and the scales of length and time that make it dimensionless."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
@@ -24,6 +24,7 @@ class Setting:
         time: The dimensionless unit of time, in the user's unit.
         end: The end time, in the user's unit.
         notes: Gathers what the user should be told.
+        warnings: Gathers the doubts that could change the answer.
     """
 
     domain: Domain
@@ -32,6 +33,7 @@ class Setting:
     time: float
     end: float
     notes: list[str]
+    warnings: list[str] = field(default_factory=list)
 
     @property
     def length(self) -> float:

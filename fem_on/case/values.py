@@ -53,6 +53,7 @@ def number(
             refuse(key, f"above {above:g}", value)
         if not least <= size <= most:
             wanted = f"from {least:g} to {most:g}" if most < math.inf else f"{least:g} or more"
+            wanted = wanted if least > -math.inf else f"at most {most:g}"
             refuse(key, wanted, value)
         return value.strip() if unit else size
 

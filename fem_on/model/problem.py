@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from datetime import datetime
 from typing import Any, Literal
 
 from fem_on.arrays import Floats
@@ -33,6 +34,10 @@ class Physics:
     Attributes:
         porous: The exponent m of a term rho^m / (m - 1), if there is one.
         signal_time: D / D2, the time the signal S2 takes to spread; 0 is the Poisson model.
+        growth: The rate of growth at low density; negative for mortality.
+        capacity: The density at which growth stops, if there is one.
+        consumption: The rate at which unit density removes the stimulant.
+        regrowth: The rate at which the stimulant returns to its given value.
     """
 
     pe1: float
@@ -44,6 +49,10 @@ class Physics:
     porous: float | None = None
     rho_max: float | None = None
     signal_time: float = 0.0
+    growth: float = 0.0
+    capacity: float | None = None
+    consumption: float = 0.0
+    regrowth: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -68,10 +77,11 @@ class Numerics:
     tolerance: float | None = None
     max_iterations: int | None = None
     linear: Literal["auto", "direct", "iterative"] = "auto"
-    window: Literal["newton", "algorithm1"] = "newton"
+    window: Literal["auto", "paths", "newton", "algorithm1"] = "auto"
     relaxation: float | None = None
     stopping: Literal["residual", "paper"] = "residual"
     petsc: Mapping[str, str | int | float | bool] = field(default_factory=dict)
+    blur: float | None = None
 
 
 @dataclass(frozen=True)
@@ -83,6 +93,7 @@ class Scales:
         place: Takes dimensionless points to the coordinates that results are written in.
         extra: Gives further point data for results, such as longitude and latitude.
         units: Labels by quantity, such as coordinates, time and density; empty if dimensionless.
+        start: The date of t = 0 in UTC, without a time zone, if the case has one.
     """
 
     length: float = 1.0
@@ -93,6 +104,7 @@ class Scales:
     place: Callable[[Floats], Floats] = lambda points: points
     extra: Callable[[Floats], dict[str, Floats]] = lambda points: {}
     units: Mapping[str, str] = field(default_factory=dict)
+    start: datetime | None = None
 
 
 @dataclass(frozen=True)
@@ -104,6 +116,10 @@ class Problem:
             A run resumes only where these are unchanged.
         groups: The dimensionless groups, where they were derived from physical units.
         notes: What was changed or assumed in reading the input, for the user to see.
+        warnings: Doubts about the input that would change the answer if they were borne out.
+        motility: A steady, positive factor on diffusion and taxis alike; None stands for 1.
+        current: The velocity that carries the searchers, a component for each axis of the mesh; or empty.
+            If one component changes in time, all are marked as transient.
     """
 
     domain: Domain
@@ -116,3 +132,6 @@ class Problem:
     identity: Mapping[str, Any] = field(default_factory=dict)
     groups: Mapping[str, float] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    motility: Field | None = None
+    current: tuple[Field, ...] = ()

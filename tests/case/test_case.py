@@ -191,7 +191,7 @@ def test_every_setting_reaches_the_problem():
         "porous": 2,
     }
     solver = {"accuracy": 0.1, "time_step": 0.01, "slices": 3, "tolerance": 1e-5, "max_iterations": 9}
-    solver |= {"linear": "direct", "window": "algorithm1", "relaxation": 2, "stopping": "paper"}
+    solver |= {"linear": "direct", "window": "algorithm1", "relaxation": 2, "stopping": "paper", "blur": 0.1}
     solver |= {"petsc": {"ksp_type": "cg", "ksp_max_it": 5, "ksp_monitor": True}}
     problem = small_problem(
         domain={"shape": "disc", "mesh_size": 0.2, "refine": False},
