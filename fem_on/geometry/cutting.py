@@ -1,0 +1,152 @@
+"""Integrals of linear fields over parts of a mesh, with the cells cut where the parts end.
+
+Each function returns a sparse matrix W with a row for each part, such that `W @ f` integrates the field
+whose vertex values are f. Over a piece of one cell, that integral is the piece's size times f at its centroid.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.sparse import coo_array, csr_array
+from scipy.spatial import KDTree
+
+from fem_on.arrays import Flags, Floats, Integers
+from fem_on.geometry.mesh import Mesh
+
+# A condition is first sampled on pieces of this share of the mesh's width, by dimension. That takes about a
+# tenth of a second, and a part narrower than one piece can be missed.
+_SAMPLED = {1: 1e-4, 2: 1e-2}
+# Pieces near its border are made this many times smaller, and the border is then taken as straight.
+_NEAR_BORDER = 32
+_BISECTIONS = 30
+_PAIRS_AT_ONCE = 50_000  # of a cell and a pixel, to bound the memory
+
+
+def polygon_weights(mesh: Mesh, shape: Any) -> csr_array:
+    """For the part inside a shapely polygon."""
+    import shapely
+
+    corners, (low, high) = mesh.points[mesh.cells], np.reshape(shape.bounds, (2, 2))
+    cells = np.flatnonzero(((corners.max(axis=1) > low) & (corners.min(axis=1) < high)).all(axis=1))
+    pieces = shapely.polygons(corners[cells])
+    shapely.prepare(shape)
+    met = shapely.intersects(shape, pieces)
+    cells, pieces = cells[met], pieces[met]
+    cut = ~shapely.contains(shape, pieces)
+    pieces[cut] = shapely.intersection(pieces[cut], shape)
+    areas = shapely.area(pieces)
+    centroids = shapely.get_coordinates(shapely.centroid(pieces[areas > 0]))
+    return _weights(mesh, cells[areas > 0], areas[areas > 0], centroids)
+
+
+def condition_weights(mesh: Mesh, holds: Callable[[Floats], Flags]) -> csr_array:
+    """For the part where a condition on points holds."""
+    corners, cells = _pieces(mesh, holds)
+    inside = holds(corners.reshape(-1, mesh.dim)).reshape(len(corners), -1)
+    # The border cuts a tip off each mixed piece, at the one corner that differs from the others.
+    mixed = np.flatnonzero(inside.any(axis=1) & ~inside.all(axis=1))
+    lone = (inside[mixed] != (inside[mixed].sum(axis=1, keepdims=True) > 1)).argmax(axis=1)
+    tips, tip_inside = corners[mixed], inside[mixed, lone]
+    near = np.repeat(corners[mixed, lone][:, None], mesh.dim + 1, axis=1)
+    for _ in range(_BISECTIONS if len(mixed) else 0):
+        middle = (near + tips) / 2
+        same = holds(middle.reshape(-1, mesh.dim)).reshape(len(mixed), -1, 1) == tip_inside[:, None, None]
+        near, tips = np.where(same, middle, near), np.where(same, tips, middle)
+    whole = np.r_[np.flatnonzero(inside.all(axis=1)), mixed[~tip_inside]]
+    parts = np.concatenate([corners[whole], tips])
+    sizes = np.abs(np.linalg.det(parts[:, 1:] - parts[:, :1])) / mesh.dim
+    signs = np.r_[np.ones(len(whole)), np.where(tip_inside, 1, -1)]
+    return _weights(mesh, cells[np.r_[whole, mixed]], signs * sizes, parts.mean(axis=1))
+
+
+def pixel_weights(mesh: Mesh, counts: Integers, volumes: Floats) -> csr_array:
+    """For each pixel of a grid, with x running fastest.
+
+    Args:
+        mesh: In the grid's own coordinates, where pixel (i, j) runs from (i, j) to (i + 1, j + 1).
+        counts: The number of pixels along each axis. They must cover the mesh.
+        volumes: The true size of each cell, which its pieces share out.
+    """
+    corners = mesh.points[mesh.cells]
+    first = np.clip(np.floor(corners.min(axis=1)).astype(int), 0, counts - 1)
+    spans = np.clip(np.floor(corners.max(axis=1)).astype(int), 0, counts - 1) - first + 1
+    starts = np.r_[0, np.cumsum(spans.prod(axis=1))]
+    found = []
+    for start in range(0, starts[-1], _PAIRS_AT_ONCE):
+        pairs = np.arange(start, min(start + _PAIRS_AT_ONCE, starts[-1]))
+        cells = np.searchsorted(starts, pairs, side="right") - 1
+        up, across = np.divmod(pairs - starts[cells], spans[cells, 0])
+        pixels = first[cells] + np.column_stack([across, up])[:, : mesh.dim]
+        sizes, moments = _in_unit_box(corners[cells] - pixels[:, None])
+        met = np.abs(sizes) > 1e-13  # less is the round-off of a pixel that the cell misses
+        cells, pixels, sizes = cells[met], pixels[met], sizes[met]
+        shares = np.abs(sizes) / mesh.volumes[cells]
+        rows = np.ravel_multi_index(tuple(pixels.T), tuple(counts), order="F")
+        found.append((cells, shares * volumes[cells], pixels + moments[met] / sizes[:, None], rows))
+    cells, sizes, centroids, rows = map(np.concatenate, zip(*found, strict=True))
+    return _weights(mesh, cells, sizes, centroids, rows, int(counts.prod()))
+
+
+def _weights(
+    mesh: Mesh, cells: Integers, sizes: Floats, centroids: Floats, rows: Any = 0, count: int = 1
+) -> csr_array:
+    corners = mesh.points[mesh.cells[cells]]
+    sides = (corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)
+    along = np.linalg.solve(sides, (centroids - corners[:, 0])[..., None])[..., 0]
+    # The centroid of a sliver is mostly round-off, and may fall outside its cell.
+    shares = np.maximum(np.column_stack([1 - along.sum(axis=1), along]), 0)
+    entries = sizes[:, None] * shares / shares.sum(axis=1, keepdims=True)
+    rows = np.repeat(np.broadcast_to(rows, len(cells)), mesh.dim + 1)
+    return coo_array((entries.ravel(), (rows, mesh.cells[cells].ravel())), (count, len(mesh.points))).tocsr()
+
+
+def _in_unit_box(corners: Floats) -> tuple[Floats, Floats]:
+    """The signed size and the first moments of the part of each cell that lies in the unit box.
+
+    A triangle's outline, pushed onto the box wherever it leaves it, still encloses just that part.
+    """
+    if corners.shape[2] == 1:
+        ends = corners.clip(0, 1)
+        return (ends[:, 1] - ends[:, 0])[:, 0], (ends[:, 1] ** 2 - ends[:, 0] ** 2) / 2
+    sides = np.roll(corners, -1, axis=1) - corners
+    with np.errstate(divide="ignore", invalid="ignore"):
+        crossings = np.concatenate([0 * corners[..., :1], -corners / sides, (1 - corners) / sides], axis=2)
+    crossings = np.sort(np.nan_to_num(crossings).clip(0, 1), axis=2)[..., None]
+    outline = (corners[:, :, None] + crossings * sides[:, :, None]).clip(0, 1).reshape(len(corners), -1, 2)
+    after = np.roll(outline, -1, axis=1)
+    swept = outline[..., 0] * after[..., 1] - outline[..., 1] * after[..., 0]
+    return swept.sum(axis=1) / 2, np.einsum("ij,ijk->ik", swept, outline + after) / 6
+
+
+def _pieces(mesh: Mesh, holds: Callable[[Floats], Flags]) -> tuple[Floats, Integers]:
+    """The corners and the cell of each piece, after halving cells until they follow the border."""
+    corners, cells = mesh.points[mesh.cells], np.arange(len(mesh.cells))
+    longest = _SAMPLED[mesh.dim] * np.ptp(mesh.points, axis=0).max()
+    while (split := _sides(corners).max(axis=1) > longest).any():
+        corners = np.concatenate([corners[~split], _halves(corners[split])])
+        cells = np.r_[cells[~split], cells[split], cells[split]]
+    done = []
+    while len(cells):
+        inside = holds(corners.reshape(-1, mesh.dim)).reshape(len(corners), -1)
+        centres, sizes = corners.mean(axis=1), _sides(corners).max(axis=1)
+        # The neighbours of mixed pieces are halved too, as the border can enter one between its corners.
+        border = KDTree(centres[inside.any(axis=1) & ~inside.all(axis=1)])
+        near = border.query(centres, distance_upper_bound=longest)[0] < sizes
+        split = near & (sizes > longest / _NEAR_BORDER)
+        done.append((corners[~split], cells[~split]))
+        corners, cells = _halves(corners[split]), np.tile(cells[split], 2)
+    corners, cells = map(np.concatenate, zip(*done, strict=True))
+    return corners, cells
+
+
+def _sides(corners: Floats) -> Floats:
+    return np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2)
+
+
+def _halves(corners: Floats) -> Floats:
+    """Both halves of each piece, cut across its longest side."""
+    rows, end = np.arange(len(corners)), _sides(corners).argmax(axis=1)
+    first, second = corners.copy(), corners.copy()
+    first[rows, end] = second[rows, end - 1] = (corners[rows, end] + corners[rows, end - 1]) / 2
+    return np.concatenate([first, second])
