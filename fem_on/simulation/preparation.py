@@ -22,22 +22,28 @@ def share_problem(case: Case, comm: Any) -> Problem:
     if comm.size == 1:
         assert problem is not None
         return problem
-    parcel = comm.bcast(None if problem is None else _parcel(problem))
-    if parcel is None:
-        # A stimulant that changes in time is needed everywhere, and this one cannot be sent.
+    pickled = comm.bcast(None if problem is None else _pickled(problem))
+    if pickled is None:
+        # A field that changes in time is needed everywhere, and this one cannot be sent.
         with together(comm):
             return problem or resolve(case)
     if problem is not None:
         return problem
-    parts, scales = pickle.loads(parcel)
+    parts, scales = pickle.loads(pickled)
     return Problem(**parts, scales=Scales(**scales))
 
 
-def _parcel(problem: Problem) -> bytes | None:
+def _pickled(problem: Problem) -> bytes | None:
     absent: Any = None
+
+    def sent(field: Field) -> Field:
+        return field if field.transient else Field(absent)
+
     parts = {name: getattr(problem, name) for name in ("physics", "schedule", "identity")}
     parts["numerics"] = replace(problem.numerics, petsc=dict(problem.numerics.petsc))
-    parts["stimulant"] = problem.stimulant if problem.stimulant.transient else Field(absent)
+    parts["stimulant"] = sent(problem.stimulant)
+    parts["motility"] = problem.motility and sent(problem.motility)
+    parts["current"] = tuple(map(sent, problem.current))
     scales = {name: value for name, value in vars(problem.scales).items() if not callable(value)}
     try:
         return pickle.dumps((parts | {"domain": absent, "initial": Field(absent)}, scales))

@@ -8,11 +8,24 @@ import numpy as np
 from fem_on.arrays import Floats
 from fem_on.output import Checkpoint
 from fem_on.runtime.parallel import on_root
+from fem_on.simulation.preparation import Start
 from fem_on.solvers.discretisation import Discretisation
 from fem_on.solvers.stepper import State
 
 # Below this share of the mean density, the entropy's part of the KS velocity is taken as flat.
 _EMPTY = 1e-12
+# What a checkpoint holds of a state, besides its time and memory. Older ones lack all totals but the uptake.
+_ARRAYS = ("density", "source", "food")
+_TOTALS = ("uptake", "eaten", "born", "died")
+
+
+def restored(model: Discretisation, start: Start) -> tuple[State, Floats | None]:
+    """The state that `Recorder.checkpoint` saved, and the stationary density. Collective."""
+    meta = start.meta
+    arrays = {name: model.space.scatter(values) for name, values in start.arrays.items()}
+    parts = {name: arrays.get(name) for name in _ARRAYS} | {name: meta.get(name, 0.0) for name in _TOTALS}
+    energy = model.energy(parts["density"], meta["time"], parts["source"])
+    return State(meta["time"], free_energy=energy, memory=meta["memory"], **parts), arrays.get("stationary")
 
 
 class Recorder:
@@ -81,9 +94,9 @@ class Recorder:
 
     def checkpoint(self, meta: dict[str, Any], arrays: dict[str, Floats]) -> None:
         state, gather = self.safe, self._model.space.gather
-        fields = {"density": state.density, "source": state.source, "stationary": self._stationary}
+        fields = {name: getattr(state, name) for name in _ARRAYS} | {"stationary": self._stationary}
         arrays = arrays | {name: gather(values) for name, values in fields.items() if values is not None}
-        meta = meta | {"time": state.time, "uptake": state.uptake, "memory": state.memory}
+        meta = meta | {name: getattr(state, name) for name in ("time", "memory", *_TOTALS)}
         meta["framed"] = self._safe_framed
         meta["reached"] = (self.last or state).time
         on_root(self._comm, lambda: self._store.save_checkpoint(Checkpoint(meta, arrays), self._position))
@@ -100,12 +113,12 @@ class Recorder:
 
     def _row(self, state: State) -> dict[str, float]:
         space, energy, scales = self._model.space, self._model.energy, self._scales
-        density = state.density
-        mass, rate, square = space.add(
-            np.stack([density, energy.stimulant(state.time) * density, density**2]) @ space.mass
+        density, stimulant = state.density, self._stimulant(state)
+        mass, rate, square, food = space.add(
+            np.stack([density, stimulant * density, density**2, stimulant]) @ space.mass
         )
         moves = self._first_distance > 1e-9 * math.sqrt(square)
-        return {
+        row = {
             "time": self.time(state),
             "mass": mass * scales.mass,
             "free_energy": energy(density, state.time)
@@ -116,6 +129,16 @@ class Recorder:
             "distance_to_stationary": self._distance(density) / self._first_distance if moves else math.nan,
             "max_density": space.maximum(density) * scales.density,
         }
+        physics = self._model.problem.physics
+        if physics.consumption:
+            amount = scales.stimulant * scales.length**space.dim
+            row |= {"food": food * amount, "eaten": state.eaten * amount}
+        if physics.growth:
+            row |= {"born": state.born * scales.mass, "died": state.died * scales.mass}
+        return row
+
+    def _stimulant(self, state: State) -> Floats:
+        return self._model.energy.stimulant(state.time) if state.food is None else state.food
 
     def _fields(self, state: State) -> dict[str, Floats]:
         model, scales = self._model, self._scales
@@ -124,11 +147,12 @@ class Recorder:
         if value is None:
             floor = _EMPTY * space.integral(state.density) / space.volume
             value = -energy.variation(np.maximum(state.density, floor), state.time, source)
+        velocity = model.transport.gradient(value) if state.velocity is None else state.velocity
         fields = {
             "density": state.density * scales.density,
-            "velocity": model.transport.gradient(value) * (scales.length / scales.time),
+            "velocity": velocity * (scales.length / scales.time),
             "value": value,
-            "stimulant": energy.stimulant(state.time) * scales.stimulant,
+            "stimulant": self._stimulant(state) * scales.stimulant,
         }
         if energy.poisson is not None:
             fields["signal"] = energy.poisson(source)

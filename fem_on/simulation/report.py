@@ -39,9 +39,11 @@ class Report:
         self._case = case.to_dict() if self._root else {}
         self._show = self._root and (on_terminal() if progress is None else progress)
         self._timings = {"meshing": meshed - began, "setup": time.perf_counter() - meshed}
-        self._earlier = start.meta.get("timings", {})
+        self._resumed_timings = start.meta.get("timings", {})
         model.context.counts.update(start.meta.get("iterations", {}))
-        self._warnings: dict[str, bool] = {}
+        self._notes = list(self._problem.notes)
+        # `announce` has shown these already, and a resumed run finds them again.
+        self._warnings = dict.fromkeys(self._problem.warnings, False)
         for warning in start.warnings:
             self.warn(warning)
 
@@ -49,10 +51,19 @@ class Report:
     def announce(problem: Problem) -> None:
         for note in problem.notes:
             _LOG.info("%s", note)
+        for warning in problem.warnings:
+            _LOG.warning("%s", warning)
         if problem.groups:
             _LOG.info(
                 "Dimensionless groups: %s", ", ".join(f"{k} = {v:.4g}" for k, v in problem.groups.items())
             )
+
+    def note(self, text: str) -> None:
+        """Says something once that is no cause for doubt."""
+        if text not in self._notes:
+            self._notes.append(text)
+            if self._root:
+                _LOG.info("%s", text)
 
     def warn(self, text: str, lasting: bool = True) -> None:
         """Says something once. A `lasting` warning is repeated by a run that resumes this one."""
@@ -83,7 +94,7 @@ class Report:
         """What a checkpoint keeps, so that a resumed run reports on the whole."""
         total = time.perf_counter() - self._began
         timings = {**self._timings, "solve": total - sum(self._timings.values()), "total": total}
-        timings |= {name: timings.get(name, 0.0) + seconds for name, seconds in self._earlier.items()}
+        timings |= {name: timings.get(name, 0.0) + seconds for name, seconds in self._resumed_timings.items()}
         return {
             "warnings": [text for text, lasting in self._warnings.items() if lasting],
             "iterations": dict(self._model.context.counts),
@@ -107,7 +118,8 @@ class Report:
             "case": self._case,
             "groups": dict(problem.groups),
             "units": dict(problem.scales.units),
-            "notes": list(problem.notes),
+            **self._reference(),
+            "notes": list(self._notes),
             "versions": _versions(),
             "ranks": self._model.space.comm.size,
             "resolution": self._resolution(state),
@@ -118,6 +130,16 @@ class Report:
     @property
     def _name(self) -> str:
         return "ON" if self._problem.physics.tau else "KS"
+
+    def _reference(self) -> dict[str, str | None]:
+        """What ties the result to the Earth and to the calendar."""
+        projection, start = self._problem.domain.projection, self._problem.scales.start
+        systems = {} if projection is None else {"file": projection.crs, "projected": projection.crs_metres}
+        return {
+            "crs": systems.get(self._case["output"]["coordinates"]),
+            "projected_crs": systems.get("projected"),
+            "start": start and start.isoformat(),
+        }
 
     def _resolution(self, state: State) -> dict[str, Any]:
         mesh, counts = self._mesh, self._model.context.counts

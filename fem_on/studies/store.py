@@ -83,7 +83,7 @@ class StudyStore:
         shutil.rmtree(self._runs / _CLAIMS, ignore_errors=True)
 
     def claim(self, key: str) -> bool:
-        """True for the first rank to ask. Ranks so take runs as they fall idle, and none has to deal."""
+        """True for the first rank to ask. Each rank so takes a run when it falls idle, with no coordinator."""
         with writing(self._runs):
             (self._runs / _CLAIMS).mkdir(parents=True, exist_ok=True)
             try:

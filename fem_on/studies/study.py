@@ -48,7 +48,7 @@ class Study:
 
     def once[T](self, function: Callable[[], T]) -> T:
         """The result of calling `function` on rank 0, on every rank."""
-        with self._patiently():
+        with self._waiting():
             result = function() if self.comm.rank == 0 else None
         return self.comm.bcast(result) if self.comm.size > 1 else result  # type: ignore[return-value]
 
@@ -71,6 +71,8 @@ class Study:
                 identity = identity_of(case, problem)
                 for note in problem.notes:
                     _LOG.info("%s", note)
+                for warning in problem.warnings:
+                    self.warn(warning)
             if self._store is not None:
                 self._stack.enter_context(self._store.open(name, identity, request, files, overwrite))
 
@@ -79,7 +81,7 @@ class Study:
     def write(self, function: Callable[[Path], object]) -> None:
         """Calls `function` with the folder on rank 0, if there is a folder."""
         if (store := self._store) is not None:
-            with self._patiently():
+            with self._waiting():
                 if self.comm.rank == 0:
                     function(store.folder)
 
@@ -101,7 +103,7 @@ class Study:
         return outcomes
 
     def _plan(self, runs: Sequence[Run]) -> tuple[list[str], dict[str, Outcome], list[int]]:
-        """Each run's key, the outcomes that need no run, and the runs to make, the dearest first."""
+        """Each run's key, the outcomes that need no run, and the runs to make, the longest first."""
         keys, known, costs = [], {}, {}
         for index, run in enumerate(runs):
             try:
@@ -127,7 +129,7 @@ class Study:
         def finished() -> int:
             return len(done) * comm.size if store is None else sum(map(store.holds, runs))
 
-        with self._stop, self._bar(len(runs), finished) as show, self._patiently(show), _silence():
+        with self._stop, self._bar(len(runs), finished) as show, self._waiting(show), _silence():
             for turn, (key, run) in enumerate(runs.items()):
                 mine = turn % comm.size == comm.rank if store is None else store.claim(key)
                 if not mine or self._stop.requested:
@@ -149,7 +151,7 @@ class Study:
             raise Interrupted(f"Stopped.{kept or ''}")
 
     @contextmanager
-    def _patiently(self, idle: Callable[[], object] = lambda: None) -> Iterator[None]:
+    def _waiting(self, idle: Callable[[], object] = lambda: None) -> Iterator[None]:
         """Like `together`, but a rank that is done sleeps, where MPI would keep its core busy."""
         with together(self.comm):
             try:
@@ -172,6 +174,7 @@ class Study:
 
 
 def _cost(run: Run, problem: Problem) -> float:
+    """A rough guess, used only to start long runs first."""
     tau = problem.physics.tau
     windows = 20 + problem.schedule.end / tau if tau else 1
     return (
