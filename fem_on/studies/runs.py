@@ -40,17 +40,25 @@ class Run:
         slices: The most slices that a window had in the run that this one is finer than.
         whole: Keep all the series, and the density at the end and at output.times. Otherwise only the
             rows at those times are kept.
+        mesh: A dimensionless mesh to use in place of the case's own. Then only the densities are kept.
     """
 
     case: Case
     finer: Literal["space", "time"] | None = None
     slices: int = 0
     whole: bool = False
+    mesh: Mesh | None = None
 
     def digest(self, problem: Problem) -> str:
         schedule = problem.schedule
         facts = [__version__, identity_of(self.case, problem), schedule.times, schedule.frames]
-        text = json.dumps([*facts, self.finer, self.slices, self.whole], sort_keys=True, default=repr)
+        facts += [self.finer, self.slices, self.whole]
+        # These count only where they are set, so that the runs in stores of format 1 keep their names.
+        if problem.numerics.window in ("newton", "paths"):
+            facts.append(problem.numerics.window)
+        if self.mesh is not None:
+            facts.append(hashlib.sha256(self.mesh.points.tobytes() + self.mesh.cells.tobytes()).hexdigest())
+        text = json.dumps(facts, sort_keys=True, default=repr)
         return hashlib.sha256(text.encode()).hexdigest()[:24]
 
 
@@ -82,7 +90,7 @@ class Outcome:
 
 def identity_of(case: Case, problem: Problem) -> dict[str, Any]:
     """All that decides a case's answer, with files by their content."""
-    solver = {f"solver.{key}": value for key, value in case.get("solver").items()}
+    solver = {f"solver.{key}": value for key, value in case.get("solver").items() if key != "window"}
     return {**problem.identity, **solver, "time.end": case.get("time.end")}
 
 
@@ -96,7 +104,7 @@ class Runner:
         began, store, failure = time.perf_counter(), None, ""
         try:
             problem = resolve(run.case)
-            mesh, warnings = choose_mesh(problem, terms_of(problem.physics))
+            mesh, warnings = (run.mesh, []) if run.mesh else choose_mesh(problem, terms_of(problem.physics))
             if run.finer == "time":
                 problem = replace(problem, numerics=_finer_in_time(problem, run.slices))
             require_memory(problem, len(mesh.points) * (2**mesh.dim if run.finer == "space" else 1), 1)
@@ -114,9 +122,7 @@ class Runner:
         wanted = np.array([*schedule.times, schedule.end]) * problem.scales.time
         resolution, warnings = result.summary.get("resolution", {}), result.summary.get("warnings", [])
         seconds = time.perf_counter() - began
-        return Outcome(
-            float(wanted[-1]), seconds, resolution, warnings, failure, _kept(result, wanted, run.whole)
-        )
+        return Outcome(float(wanted[-1]), seconds, resolution, warnings, failure, _kept(result, wanted, run))
 
     def _simulate(self, case: Case, problem: Problem, start: Start, store: MemoryStore, began: float) -> None:
         """As `run` does, but on a given mesh, and into a store that outlives a failure."""
@@ -156,7 +162,7 @@ def _finer_in_time(problem: Problem, slices_used: int) -> Numerics:
     )
 
 
-def _kept(result: Result, wanted: Floats, whole: bool) -> dict[str, Any]:
+def _kept(result: Result, wanted: Floats, run: Run) -> dict[str, Any]:
     def among(times: Floats) -> Any:
         nearest = np.sort(wanted)[
             np.searchsorted(np.sort(wanted), times * (1 - 1e-8)).clip(max=len(wanted) - 1)
@@ -164,8 +170,8 @@ def _kept(result: Result, wanted: Floats, whole: bool) -> dict[str, Any]:
         return np.isclose(times, nearest, rtol=1e-8, atol=0)
 
     series = result.series
-    if not whole:
+    if not (run.whole or run.mesh):
         return {name: column[among(series["time"])] for name, column in series.items()}
     frames = among(result.times)
     fields = {"times": result.times[frames], "density": result.density[frames]}
-    return {**series, **fields, "points": result.points, "cells": result.cells}
+    return fields if run.mesh else {**series, **fields, "points": result.points, "cells": result.cells}

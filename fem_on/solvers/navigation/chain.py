@@ -83,7 +83,7 @@ class Navigation:
             # An empty piece has no interior point, so it is given a population at rest that nobody sees.
             landscape = occupied * self._energy.landscape(start + tau)
             standing = np.where(occupied > 0, state.density, space.maximum(means))
-            window = Window(standing, np.empty(0), landscape, occupied)
+            window = Window(standing, np.empty(0), landscape, occupied, start)
             solved = self._solve(window, state, sorted(marks), plan)
             self._context.counts["windows"] += 1
             most = max(plan.most_slices, int(np.count_nonzero(np.diff(solved.path.nodes))))

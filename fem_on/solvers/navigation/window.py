@@ -17,12 +17,14 @@ class Window:
             thickness, which holds the density at that moment.
         landscape: V at the end of the window.
         occupied: One on the pieces of the domain that hold a population, and zero on the others.
+        start: The time at which the window begins.
     """
 
     density: Floats
     nodes: Floats
     landscape: Floats
     occupied: Floats
+    start: float = 0.0
 
 
 @dataclass(frozen=True)
