@@ -47,10 +47,25 @@ class Case:
         solver: Mapping[str, Any] | None = None,
         output: Mapping[str, Any] | None = None,
         units: Mapping[str, Any] | None = None,
+        regions: Mapping[str, Any] | None = None,
+        fit: Mapping[str, Any] | None = None,
     ) -> None:
-        tables = (domain, stimulant, initial, motility, current, model, time, solver, output, units)
+        tables = (
+            domain,
+            stimulant,
+            initial,
+            motility,
+            current,
+            model,
+            time,
+            solver,
+            output,
+            units,
+            regions,
+            fit,
+        )
         self._given = _checked(dict(zip(schema.TABLES, tables, strict=True)), Path.cwd())
-        self._tables = completed(self._given)
+        self._tables = completed(_copied(self._given))
 
     def get(self, key: str) -> Any:
         """The value or table at a dotted key such as "stimulant.patches.0.sigma"; None if it is unset."""
@@ -117,11 +132,9 @@ def _checked(tables: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     schema.CASE({key: value for key, value in tables.items() if key.lower() == "format"}, "")
     clean = schema.CASE(tables, "")
     clean.pop("format", None)
-    for table in (
-        clean.get("domain", {}),
-        *(field.get("data", {}) for field in field_tables(clean).values()),
-    ):
-        for key in {"file", "run"} & set(table):
+    data = [field.get("data", {}) for field in field_tables(clean).values()]
+    for table in (clean.get("domain", {}), *data, *clean.get("regions", {}).values(), clean.get("fit", {})):
+        for key in {"file", "run", "data"} & set(table):
             table[key] = _absolute(table[key], folder)
     return clean
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from fem_on.arrays import Floats
 from fem_on.case.fields import build_field, divided
-from fem_on.case.placement import Placement
-from fem_on.case.setting import Setting
-from fem_on.case.units import parse_unit
+from fem_on.data.placement import Placement
+from fem_on.data.scaling import Scaling
+from fem_on.data.units import parse_unit
 from fem_on.errors import InputError
 from fem_on.model.problem import Field
 
@@ -32,42 +32,46 @@ class _AlongAxis:
         return east * self.east(points, time) + north * self.north(points, time)
 
 
-def build_current(table: Mapping[str, Any], setting: Setting, prints: dict[str, Any]) -> tuple[Field, ...]:
+def build_current(
+    table: Mapping[str, Any], scaling: Scaling, fingerprints: dict[str, Any]
+) -> tuple[Field, ...]:
     """A component for each axis, of which one that is left out is 0; none if the case has no current."""
     by_compass = "east" in table or "north" in table
-    names = (("east", "north") if by_compass else ("x", "y"))[: setting.domain.dim]
+    names = (("east", "north") if by_compass else ("x", "y"))[: scaling.domain.dim]
     if not any(table.get(name) for name in names):
         return ()
-    parts = [_component(name, table, setting, prints) for name in names]
+    parts = [_component(name, table, scaling, fingerprints) for name in names]
     evaluators = [part.evaluate for part in parts]
-    if setting.placement.projection is not None:
+    if scaling.placement.projection is not None:
         if by_compass:
-            evaluators = [_AlongAxis(parts[0], parts[1], axis, setting.placement) for axis in range(2)]
+            evaluators = [_AlongAxis(parts[0], parts[1], axis, scaling.placement) for axis in range(2)]
         elif any("data" in table.get(name, {}) for name in names):
-            _warn_of_turn(setting)
+            _warn_of_turn(scaling)
     transient = any(part.transient for part in parts)
     features = tuple(feature for part in parts for feature in part.features)
     spacing = min(part.spacing for name, part in zip(names, parts, strict=True) if table.get(name))
     return tuple(Field(evaluate, transient, features, spacing) for evaluate in evaluators)
 
 
-def _component(name: str, current: Mapping[str, Any], setting: Setting, prints: dict[str, Any]) -> Field:
-    key, table, units = f"current.{name}", current.get(name), setting.units
+def _component(
+    name: str, current: Mapping[str, Any], scaling: Scaling, fingerprints: dict[str, Any]
+) -> Field:
+    key, table, units = f"current.{name}", current.get(name), scaling.units
     if not table or units is None:
-        return build_field(key, table or {"formula": "0"}, setting, None, prints)
+        return build_field(key, table or {"formula": "0"}, scaling, None, fingerprints)
     written = table.get("unit", current.get("unit"))
     if written is None:
         raise InputError(f'{key} needs a unit in a case with [units]. Add, say, unit = "m/s" to [current].')
     speed = units.convert(f"1 {written}", "current.unit", units.length / units.time)
-    field = build_field(key, table, setting, parse_unit(written, "current.unit"), prints)
-    return divided(field, setting.length / setting.time / speed)
+    field = build_field(key, table, scaling, parse_unit(written, "current.unit"), fingerprints)
+    return divided(field, scaling.length / scaling.time / speed)
 
 
-def _warn_of_turn(setting: Setting) -> None:
-    north = setting.placement.compass(setting.probes)[1]
+def _warn_of_turn(scaling: Scaling) -> None:
+    north = scaling.placement.compass(scaling.probes)[1]
     turn = np.degrees(np.abs(np.arctan2(north[:, 0], north[:, 1])).max())
     if turn > _SLIGHT_TURN:
-        setting.warnings.append(
+        scaling.warnings.append(
             "current.x and current.y are taken along the axes of the projected map, which are up to "
             f"{turn:.2g} degrees from east and north. If the data point east and north, as those of most "
             "ocean models do, name them current.east and current.north."

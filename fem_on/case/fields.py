@@ -9,16 +9,16 @@ import numpy as np
 
 from fem_on.arrays import Floats
 from fem_on.case import identity
+from fem_on.case.dolfinx_objects import PiecewisePolynomial
 from fem_on.case.formula import Formula, parse
-from fem_on.case.gather import Gathered
 from fem_on.case.patches import build_patch
-from fem_on.case.placement import Placement
 from fem_on.case.rules import STEADY
-from fem_on.case.sampling import Features
-from fem_on.case.setting import Setting
-from fem_on.case.wording import place, shown
+from fem_on.data.placement import Placement
+from fem_on.data.sampling import Features
+from fem_on.data.scaling import Scaling
 from fem_on.errors import InputError
 from fem_on.model.problem import Field
+from fem_on.wording import place, shown
 
 type Part = Callable[[Floats, float], Floats]
 
@@ -115,6 +115,16 @@ class _Called:
         return np.broadcast_to(values.astype(float), len(points))
 
 
+@dataclass(frozen=True, eq=False)
+class _Layer:
+    field: Field
+    coefficient: float
+    time: float
+
+    def __call__(self, points: Floats, time: float) -> Floats:
+        return self.coefficient * self.field(points, time / self.time)
+
+
 def _takes_time(function: Callable[..., Any]) -> bool:
     try:
         parameters = list(inspect.signature(function).parameters.values())
@@ -126,17 +136,17 @@ def _takes_time(function: Callable[..., Any]) -> bool:
 
 
 def build_field(
-    name: str, table: Mapping[str, Any], setting: Setting, unit: Any, prints: dict[str, Any]
+    name: str, table: Mapping[str, Any], scaling: Scaling, unit: Any, fingerprints: dict[str, Any]
 ) -> Field:
-    """The field in the user's `unit`, adding to `prints` the fingerprints of its data and functions."""
-    placement = setting.placement
+    """The field in the user's `unit`, adding to `fingerprints` the fingerprints of its data and functions."""
+    placement = scaling.placement
     parts: dict[str, Part] = {}
     features: Features = ()
     transient, spacings = False, []
     for index, entry in enumerate(table.get("patches", ())):
-        patch = build_patch(entry, f"{name}.patches.{index}", setting, unit)
+        patch = build_patch(entry, f"{name}.patches.{index}", scaling, unit)
         parts[patch.key] = patch
-        features += patch.features(setting.end)
+        features += patch.features(scaling.end)
         transient |= patch.transient
         spacings.append(0.0)
     if "formula" in table:
@@ -146,24 +156,32 @@ def build_field(
         spacings += [0.0] if formula.uses("x") or formula.uses("y") else []
     if "function" in table:
         function, key = table["function"], f"{name}.function"
-        if isinstance(function, Gathered):
-            parts[key] = function.placed(key, setting)
+        if isinstance(function, PiecewisePolynomial):
+            parts[key] = function.placed(key, scaling)
             spacings.append(function.spacing / placement.length)
         else:
             parts[key] = _Called(key, function, _takes_time(function), placement)
             transient |= name not in STEADY and _takes_time(function)
             spacings.append(0.0)
-        prints[key] = identity.of_function(parts[key], setting, transient)
+        fingerprints[key] = identity.of_function(parts[key], scaling, transient)
     if "data" in table:
-        from fem_on.case.data import read_data
+        from fem_on.data.sources import read_data
 
-        data = read_data(table["data"], key := f"{name}.data", setting, unit)
-        parts[key], prints[key] = data, data.source.fingerprint
+        data = read_data(table["data"], key := f"{name}.data", scaling, unit)
+        parts[key], fingerprints[key] = data, data.source.fingerprint
         features += data.features
         spacings.append(data.source.spacing)
-    total = Sum(name, parts, placement, setting.time)
+    for layer, entry in table.get("layers", {}).items():
+        # Each layer is in a unit of its own, which its coefficient takes to the stimulant's.
+        key, bare = f"{name}.layers.{layer}", unit and unit / unit
+        field = build_field(key, entry, scaling, bare, fingerprints)
+        parts[key] = _Layer(field, entry["coefficient"], scaling.time)
+        features += field.features
+        transient |= field.transient
+        spacings.append(field.spacing)
+    total = Sum(name, parts, placement, scaling.time)
     # A first look, so that most faults show before anything is meshed.
-    typical = float(np.abs(total(setting.probes, 0.0)).max())
+    typical = float(np.abs(total(scaling.probes, 0.0)).max())
     if name == "initial" and not typical and not spacings:
         raise InputError("The initial density is zero everywhere, so there is nobody to search.")
     return Field(replace(total, typical=typical), transient, features, min(spacings, default=0.0))

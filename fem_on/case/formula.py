@@ -13,8 +13,8 @@ import numpy as np
 
 from fem_on import limits
 from fem_on.arrays import Floats
-from fem_on.case.wording import shown, suggestion
 from fem_on.errors import InputError
+from fem_on.wording import shown, suggestion
 
 
 def _erf(value: Floats) -> Floats:

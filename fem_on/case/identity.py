@@ -10,19 +10,20 @@ import numpy as np
 
 from fem_on.arrays import Floats
 from fem_on.case.rules import RATES, Tables
-from fem_on.case.setting import Setting
+from fem_on.data.fingerprint import digest
+from fem_on.data.scaling import Scaling
 from fem_on.errors import InputError
 
 _FREE = re.compile(
-    r"time\.end|output\.(?!coordinates).*|solver\.(linear|max_iterations|petsc.*)|.+\.data\.(file|run|time)"
+    r"time\.end|fit\..*|output\.(?!coordinates).*|solver\.(linear|max_iterations|petsc.*)|.+\.data\.(file|run|time)"
 )
 _COMPANIONS = {".shp": (".prj",), ".node": (".ele",), ".ele": (".node",)}
 # Dimensionless, and the same whatever the end time, which may change on resuming.
 _PROBE_TIMES = (0.0, 1.3e-5, 1.7e-4, 1.1e-3, 0.0137, 0.113, 1.19, 13.1)
 
 
-def of_case(tables: Tables, prints: Mapping[str, Any], setting: Setting) -> dict[str, Any]:
-    """JSON values by dotted key, with `prints` standing in for data and functions."""
+def of_case(tables: Tables, fingerprints: Mapping[str, Any], scaling: Scaling) -> dict[str, Any]:
+    """JSON values by dotted key, with `fingerprints` standing in for data and functions."""
     flat = {key: value for key, value in _flattened(tables, "") if not _FREE.fullmatch(key)}
     # Stored runs must still resume, so keys that they lack are left out while at their defaults.
     for key in (f"model.{name}" for name in RATES):
@@ -32,38 +33,29 @@ def of_case(tables: Tables, prints: Mapping[str, Any], setting: Setting) -> dict
     if flat["solver.window"] in ("auto", "paths"):
         flat["solver.window"] = "newton"
     if "domain.file" in flat:
-        flat["domain.file"] = _of_domain_file(Path(flat["domain.file"]), setting)
+        flat["domain.file"] = _of_domain_file(Path(flat["domain.file"]), scaling)
     if "domain.mesh" in flat:
         mesh = flat["domain.mesh"]
         cells = np.sort(mesh.cells, axis=1)
-        flat["domain.mesh"] = of_arrays(mesh.points, cells[np.lexsort(cells.T)])
-    return flat | dict(prints)
+        flat["domain.mesh"] = digest(mesh.points, cells[np.lexsort(cells.T)])
+    return flat | dict(fingerprints)
 
 
-def of_arrays(*arrays: Any) -> str:
-    digest = hashlib.sha256()
-    for array in arrays:
-        digest.update(
-            array.encode() if isinstance(array, str) else (np.asarray(array, float) + 0.0).tobytes()
-        )
-    return f"content {digest.hexdigest()[:16]}"
-
-
-def of_function(function: Callable[[Floats, float], Floats], setting: Setting, transient: bool) -> str:
+def of_function(function: Callable[[Floats, float], Floats], scaling: Scaling, transient: bool) -> str:
     """A function's values at fixed points, rounded so that round-off does not tell two runs apart."""
     samples: list[Any] = []
     for time in _PROBE_TIMES if transient else (0.0,):
         try:
             with np.errstate(all="ignore"):
-                values = np.nan_to_num(function(setting.probes, time * setting.time))
+                values = np.nan_to_num(function(scaling.probes, time * scaling.time))
         except InputError:  # it need not be defined after the end, and the run reports any earlier fault
             continue
         size = np.abs(values).max() or 1.0
         samples += [f"{size:.7e}", np.round(values / size, 7)]
-    return of_arrays(*samples)
+    return digest(*samples)
 
 
-def _of_domain_file(path: Path, setting: Setting) -> str:
+def _of_domain_file(path: Path, scaling: Scaling) -> str:
     files = [path, *(path.with_suffix(suffix) for suffix in _COMPANIONS.get(path.suffix.lower(), ()))]
     if path.suffix.lower() in (".xdmf", ".xmf"):
         names = re.findall(r">\s*([^<>:]{1,4096}):/", path.read_text(errors="replace"))
@@ -73,7 +65,7 @@ def _of_domain_file(path: Path, setting: Setting) -> str:
         with file.open("rb") as stream:
             digests.append(hashlib.file_digest(stream, "sha256").hexdigest())
     # The area catches a change in anything else that the file draws on.
-    return of_arrays(*digests, f"{setting.domain.area * setting.placement.length**setting.domain.dim:.8e}")
+    return digest(*digests, f"{scaling.domain.area * scaling.placement.length**scaling.domain.dim:.8e}")
 
 
 def _flattened(value: Any, key: str) -> Iterator[tuple[str, Any]]:

@@ -8,12 +8,12 @@ import numpy as np
 
 from fem_on.arrays import Floats
 from fem_on.case.formula import Formula, parse
-from fem_on.case.placement import Placement
-from fem_on.case.sampling import Features
-from fem_on.case.setting import Setting
 from fem_on.case.values import is_quantity
-from fem_on.case.wording import place
+from fem_on.data.placement import Placement
+from fem_on.data.sampling import Features
+from fem_on.data.scaling import Scaling
 from fem_on.errors import InputError
+from fem_on.wording import place
 
 _TRACK_SAMPLES = 2001
 _MOST_STOPS = 200
@@ -70,9 +70,9 @@ class Patch:
         return tuple((tuple(track[stop].tolist()), self.sigma) for stop in stops)
 
 
-def build_patch(table: Mapping[str, Any], key: str, setting: Setting, unit: Any) -> Patch:
+def build_patch(table: Mapping[str, Any], key: str, scaling: Scaling, unit: Any) -> Patch:
     """The patch in `table`, for a field whose values are in `unit` if the case has units."""
-    units, dim = setting.units, setting.domain.dim
+    units, dim = scaling.units, scaling.domain.dim
 
     def formula(value: str | float, key: str, unit: Any) -> Formula:
         if is_quantity(value) and units:
@@ -82,20 +82,20 @@ def build_patch(table: Mapping[str, Any], key: str, setting: Setting, unit: Any)
     name = "location" if "location" in table else "centre"
     centre = tuple(formula(value, f"{key}.{name}", units and units.coordinates) for value in table[name])
     weight = formula(table["weight"], f"{key}.weight", units and unit * units.length**dim)
-    sigma = setting.distance(table["sigma"], f"{key}.sigma")
-    if not 1e-9 < sigma / setting.domain.area ** (1 / dim) < 1e50:
+    sigma = scaling.distance(table["sigma"], f"{key}.sigma")
+    if not 1e-9 < sigma / scaling.domain.area ** (1 / dim) < 1e50:
         raise InputError(
             f"{key}.sigma = {table['sigma']} is out of all proportion to the domain. Check its unit, "
             "or set domain.rescale = true."
         )
-    height = (np.sqrt(2 * np.pi) * sigma * (setting.length if units else 1.0)) ** -dim
-    patch = Patch(key, centre, name == "location", weight, sigma, float(height), setting.placement)
-    _note_misplacement(patch, setting)
+    height = (np.sqrt(2 * np.pi) * sigma * (scaling.length if units else 1.0)) ** -dim
+    patch = Patch(key, centre, name == "location", weight, sigma, float(height), scaling.placement)
+    _note_misplacement(patch, scaling)
     return patch
 
 
-def _note_misplacement(patch: Patch, setting: Setting) -> None:
-    placement, domain = setting.placement, setting.domain
+def _note_misplacement(patch: Patch, scaling: Scaling) -> None:
+    placement, domain = scaling.placement, scaling.domain
     written = np.array([[formula(t=0.0) for formula in patch.centre]], float)
     outside = not domain.contains(patch.track(np.zeros(1)))[0]
     geographic = placement.is_geographic(None)
@@ -106,6 +106,6 @@ def _note_misplacement(patch: Patch, setting: Setting) -> None:
     hint = " For the coordinates of the domain file, write location instead of centre." if fits_file else ""
     if outside:
         verb = "starts" if patch.transient else "is centred"
-        setting.notes.append(f"{patch.key} {verb} outside the domain, at {place(written[0])}.{hint}")
+        scaling.notes.append(f"{patch.key} {verb} outside the domain, at {place(written[0])}.{hint}")
     elif fits_file:
-        setting.notes.append(f"{patch.key}.centre is read as projected metres, not degrees.{hint}")
+        scaling.notes.append(f"{patch.key}.centre is read as projected metres, not degrees.{hint}")

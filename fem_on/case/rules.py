@@ -1,17 +1,18 @@
 """The defaults of a case, and the rules that tie its keys together."""
 
 from collections.abc import Iterator
-from copy import copy
 from typing import Any
 
 from fem_on import limits
 from fem_on.case.formula import parse
 from fem_on.case.schema import COMPONENTS, TABLES
-from fem_on.case.values import is_quantity, split_quantity
+from fem_on.case.values import is_quantity
+from fem_on.data.units import split_quantity
 from fem_on.errors import InputError
 
 type Tables = dict[str, dict[str, Any]]
 
+SOURCES = ("patches", "formula", "data", "function")
 STEADY = ("initial", "motility")
 RATES = ("growth", "consumption", "regrowth")
 SIGNAL_KEYS = ("signal_sensitivity", "release_rate", "signal_diffusivity")
@@ -28,11 +29,14 @@ def field_tables(tables: Tables) -> Tables:
     """The table of each scalar field that the case gives, by dotted key."""
     found = {name: tables.get(name, {}) for name in ("stimulant", *STEADY)}
     found |= {f"current.{name}": tables.get("current", {}).get(name, {}) for name in COMPONENTS}
+    found |= {
+        f"stimulant.layers.{name}": layer for name, layer in found["stimulant"].get("layers", {}).items()
+    }
     return {key: table for key, table in found.items() if table}
 
 
 def completed(given: Tables) -> Tables:
-    """The tables with their defaults filled in, once they are found to agree."""
+    """The tables with their defaults filled in, once they are found to agree. They share parts of `given`."""
     tables = {name: {**_DEFAULTS.get(name, {}), **given.get(name, {})} for name in TABLES}
     domain, model, units = tables["domain"], tables["model"], tables["units"]
     _check_domain(domain)
@@ -46,7 +50,13 @@ def completed(given: Tables) -> Tables:
     for name, default in (("stimulant", "0"), ("initial", "1")):
         if not any(tables[name].values()):
             tables[name] = {"formula": default}
-    tables["current"] = {name: copy(entry) for name, entry in tables["current"].items()}
+    for name, layer in tables["stimulant"].get("layers", {}).items():
+        _require(
+            any(layer.get(key) for key in SOURCES),
+            f"stimulant.layers.{name} needs patches, a formula or data. "
+            f"The layers are {', '.join(tables['stimulant']['layers'])}.",
+        )
+        layer.setdefault("coefficient", 1.0)
     for key, table in field_tables(tables).items():
         if "patches" in table:
             table["patches"] = [p | {"weight": p.get("weight", 1.0)} for p in table["patches"]]

@@ -9,15 +9,17 @@ from typing import Any
 
 from fem_on import limits
 from fem_on.case import values
+from fem_on.case.fitting import COLUMN_KEYS, FIT_KEYS
 from fem_on.case.values import Check, choice, integer, listing, number, quantity
-from fem_on.case.wording import shown
+from fem_on.data.units import split_quantity
 from fem_on.errors import InputError
 from fem_on.geometry import Mesh
+from fem_on.wording import shown
 
 FORMAT = 1
 _MOST_PATCHES = 10_000
 COMPONENTS = ("x", "y", "east", "north")
-_FIELD_KEY = re.compile(rf"stimulant|initial|motility|current\.({'|'.join(COMPONENTS)})")
+_FIELD_KEY = re.compile(rf"stimulant(\.layers\.[^.]+)?|initial|motility|current\.({'|'.join(COMPONENTS)})")
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,25 @@ class Table:
         )
 
 
+@dataclass(frozen=True)
+class Named:
+    """The check of a table of like tables, under names that the user chooses."""
+
+    entry: Table
+
+    def __call__(self, value: Any, key: str) -> dict[str, Any]:
+        if not isinstance(value, Mapping):
+            values.refuse(key, f"a table of named entries, such as [{key}.NAME]", value)
+        clean = {}
+        for written, entry in value.items():
+            name = values.text(written, f"A name in [{key}]")
+            if "." in name or name in clean:
+                raise InputError(f"{key} has the name {shown(name)}. Names must differ, and have no dot.")
+            if entry is not None:
+                clean[name] = self.entry(_expanded(entry, f"{key}.{name}"), f"{key}.{name}")
+        return clean
+
+
 def _closest(word: str, names: Iterable[str]) -> list[str]:
     """Every name that is as like the word as any: "pel" is no nearer to pe2 than to pe1."""
     likeness = {name: SequenceMatcher(None, name, word).ratio() for name in get_close_matches(word, names)}
@@ -82,13 +103,11 @@ def _expanded(value: Any, key: str) -> Any:
         # An array of values or a function space is an attempt at a function, and is refused as one.
         if callable(value) or is_dolfinx(value) or getattr(value, "ndim", 0) > 0:
             return {"function": value}
-        if (
-            key.startswith("current")
-            and values.is_quantity(value)
-            and (parts := values.split_quantity(value))
-        ):
+        if key.startswith("current") and values.is_quantity(value) and (parts := split_quantity(value)):
             return {"formula": parts[0], "unit": parts[1]}
         return {"patches" if isinstance(value, list) else "formula": value}
+    if re.fullmatch(r"regions\.[^.]+", key) and isinstance(value, str):
+        return {"formula": value}
     if key == "domain" and (is_dolfinx(value) or isinstance(value, Mesh)):
         return {"mesh": value}
     if (
@@ -159,7 +178,17 @@ def _field(*variables: str, **more: Check) -> Table:
 
 
 _COMPONENT: Check = _field("x", "y", "t", unit=values.text)
-TABLES = {
+LAYER = _field("x", "y", "t", coefficient=number())
+REGION = Table(
+    {
+        "formula": values.formula("x", "y"),
+        "file": values.path,
+        "layer": values.text,
+        "crs": values.crs,
+        "split": values.text,
+    }
+)
+TABLES: dict[str, Table | Named] = {
     "domain": Table(
         {
             "shape": choice("interval", "square", "disc"),
@@ -173,7 +202,7 @@ TABLES = {
             "mesh": _mesh,
         }
     ),
-    "stimulant": _field("x", "y", "t"),
+    "stimulant": _field("x", "y", "t", layers=Named(LAYER)),
     "initial": _field("x", "y"),
     "motility": _field("x", "y"),
     "current": Table({**dict.fromkeys(COMPONENTS, _COMPONENT), "unit": values.text}),
@@ -205,7 +234,6 @@ TABLES = {
             "max_iterations": integer(1, 10**9),
             "linear": choice("auto", "direct", "iterative"),
             "window": choice("auto", "paths", "newton", "algorithm1"),
-            "blur": number(most=1, above=0),
             "relaxation": number(above=0),
             "stopping": choice("residual", "paper"),
             "petsc": values.petsc_options,
@@ -234,6 +262,8 @@ TABLES = {
             "stimulant": values.text,
         }
     ),
+    "regions": Named(REGION),
+    "fit": Table({**FIT_KEYS, "columns": Table(COLUMN_KEYS)}),
 }
 CASE = Table({**TABLES, "format": _format})
 
@@ -268,8 +298,15 @@ _SYNONYMS = {
 def all_keys() -> Iterator[str]:
     """Every dotted key, those of the other fields being left to [stimulant]."""
     yield from CASE.keys
-    for name, table in {**TABLES, "stimulant.patches": PATCH, "stimulant.data": DATA}.items():
-        yield from (f"{name}.{key}" for key in table.keys if name not in ("initial", "motility"))
+    inner = {
+        "stimulant.patches": PATCH,
+        "stimulant.data": DATA,
+        "stimulant.layers.NAME": LAYER,
+        "regions.NAME": REGION,
+    }
+    for name, table in (TABLES | inner).items():
+        if isinstance(table, Table) and name not in ("initial", "motility"):
+            yield from (f"{name}.{key}" for key in table.keys)
 
 
 def steps(dotted: str) -> list[str | int]:
@@ -277,7 +314,10 @@ def steps(dotted: str) -> list[str | int]:
     way: list[str | int] = []
     table: Any = CASE
     for part in str(dotted).split("."):
-        if part.isdecimal() and way:
+        if isinstance(table, Named):
+            way.append(part)
+            table = table.entry
+        elif part.isdecimal() and way:
             way.append(int(part[:20]))
             table = PATCH if way[-2] == "patches" else None
         elif isinstance(table, Table):

@@ -5,9 +5,9 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from fem_on.case.wording import shown
 from fem_on.errors import InputError
 from fem_on.text import read_text
+from fem_on.wording import shown
 
 _STRING_OR_COMMENT = re.compile(
     r'"""[\s\S]*?"""' r"|'''[\s\S]*?'''" r'|"[^"\n]*"' r"|'[^'\n]*'" r"|#[^\n]*"

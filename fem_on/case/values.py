@@ -10,28 +10,17 @@ from typing import Any, NoReturn
 import numpy as np
 
 from fem_on.case.formula import parse
-from fem_on.case.wording import shown, suggestion
+from fem_on.data.units import NUMBER, split_quantity
 from fem_on.errors import InputError
+from fem_on.wording import shown, suggestion
 
 type Check = Callable[[Any, str], Any]
-
-_NUMBER = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
-_QUANTITY = re.compile(rf"({_NUMBER})\s*((?:[^\W\d]|[/(%]|(?<=\s)1\s*/).*)?")
-_LONGEST_QUANTITY = 120
 
 
 def refuse(key: str, wanted: str, value: Any, hint: str = "") -> NoReturn:
     if isinstance(value, str) and re.match(r"\s*[-+]?\d+,\d", value):
         hint = " Write decimals with a point, and no thousands separator."
     raise InputError(f"{key} must be {wanted}, not {shown(value)}.{hint}")
-
-
-def split_quantity(value: str) -> tuple[float, str] | None:
-    """The number and the unit, possibly empty, of text such as "5 km"."""
-    if len(value) > _LONGEST_QUANTITY:
-        return None
-    match = _QUANTITY.fullmatch(value.strip().replace("\u2212", "-"))
-    return (float(match[1]), match[2] or "") if match else None
 
 
 def number(
@@ -53,7 +42,6 @@ def number(
             refuse(key, f"above {above:g}", value)
         if not least <= size <= most:
             wanted = f"from {least:g} to {most:g}" if most < math.inf else f"{least:g} or more"
-            wanted = wanted if least > -math.inf else f"at most {most:g}"
             refuse(key, wanted, value)
         return value.strip() if unit else size
 
@@ -128,12 +116,12 @@ def formula(*variables: str) -> Check:
 
 def is_quantity(value: Any) -> bool:
     """Whether a value that may also be a formula in t, such as "2 * t", is a number with a unit."""
-    return isinstance(value, str) and bool(re.match(rf"{_NUMBER}\s+[^\W\d]", value.strip()[:50]))
+    return isinstance(value, str) and bool(re.match(rf"{NUMBER}\s+[^\W\d]", value.strip()[:50]))
 
 
 def varying(value: Any, key: str) -> float | str:
     """A number, a quantity or a formula in t."""
-    if not isinstance(value, str) or is_quantity(value) or re.fullmatch(_NUMBER, value.strip()[:50]):
+    if not isinstance(value, str) or is_quantity(value) or re.fullmatch(NUMBER, value.strip()[:50]):
         return number(example="5 km")(value, key)
     return formula("t")(value, key)
 

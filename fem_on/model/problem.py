@@ -81,7 +81,6 @@ class Numerics:
     relaxation: float | None = None
     stopping: Literal["residual", "paper"] = "residual"
     petsc: Mapping[str, str | int | float | bool] = field(default_factory=dict)
-    blur: float | None = None
 
 
 @dataclass(frozen=True)
@@ -120,6 +119,7 @@ class Problem:
         motility: A steady, positive factor on diffusion and taxis alike; None stands for 1.
         current: The velocity that carries the searchers, a component for each axis of the mesh; or empty.
             If one component changes in time, all are marked as transient.
+        regions: The named parts of the domain for which answers are wanted, or None. On rank 0 only.
     """
 
     domain: Domain
@@ -135,3 +135,4 @@ class Problem:
     warnings: tuple[str, ...] = ()
     motility: Field | None = None
     current: tuple[Field, ...] = ()
+    regions: Any = None

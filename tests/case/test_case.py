@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from processes import run_python
 
 from fem_on.case import STARTER, Case, load_case, resolve, schema
-from fem_on.case.sampling import quadrature
+from fem_on.data.sampling import quadrature
 from fem_on.errors import InputError
 from fem_on.model.problem import Numerics, Physics
 from fem_on.text import read_text
@@ -191,7 +191,7 @@ def test_every_setting_reaches_the_problem():
         "porous": 2,
     }
     solver = {"accuracy": 0.1, "time_step": 0.01, "slices": 3, "tolerance": 1e-5, "max_iterations": 9}
-    solver |= {"linear": "direct", "window": "algorithm1", "relaxation": 2, "stopping": "paper", "blur": 0.1}
+    solver |= {"linear": "direct", "window": "algorithm1", "relaxation": 2, "stopping": "paper"}
     solver |= {"petsc": {"ksp_type": "cg", "ksp_max_it": 5, "ksp_monitor": True}}
     problem = small_problem(
         domain={"shape": "disc", "mesh_size": 0.2, "refine": False},
@@ -209,7 +209,8 @@ def test_every_setting_reaches_the_problem():
 def test_every_key_is_documented_and_the_examples_load(tmp_path):
     docs = Path(__file__).parents[2] / "docs"
     pages = (docs / "case-file.md").read_text() + (docs / "data-and-units.md").read_text()
-    assert not [key for key in schema.all_keys() if not re.search(rf"`\[?{key.split('.')[-1]}\]?`", pages)]
+    keys = [key for key in schema.all_keys() if not key.startswith(("fit.", "regions."))]  # on other pages
+    assert not [key for key in keys if not re.search(rf"`\[?{key.split('.')[-1]}\]?`", pages)]
     whole = [text for text in re.findall(r"```toml\n(.*?)```", pages, re.S) if "[time]" in text]
     assert len([loaded(tmp_path, text) for text in (STARTER, *whole)]) > 2
 

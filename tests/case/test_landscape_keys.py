@@ -65,7 +65,6 @@ def test_east_and_north_are_turned_to_the_axes_of_the_map(tmp_path):
         ({**PHYSICAL, "current": {"x": "1 kg"}}, "units like km/day"),
         ({**PHYSICAL, "model": {"pe1": 1, "growth": 2}}, "growth needs a unit"),
         ({"model": {"pe1": 1, "consumption": -1}}, "0 or more"),
-        ({"solver": {"blur": 2}}, "at most 1"),
     ],
 )
 def test_refusals(tables, message):

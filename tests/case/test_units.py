@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fem_on.case import Case, resolve
-from fem_on.case.units import label, parse_unit
+from fem_on.data.units import label, parse_unit
 from fem_on.errors import InputError
 
 CASE = Case(

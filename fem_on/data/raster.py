@@ -10,11 +10,11 @@ import numpy as np
 from scipy import ndimage
 
 from fem_on.arrays import Flags, Floats, Integers
-from fem_on.case.coverage import BEYOND, INSIDE, MOST_SUMMITS, NEAR
-from fem_on.case.grids import Grid, open_esri, open_geotiff
-from fem_on.case.identity import of_arrays
-from fem_on.case.placement import Placement
-from fem_on.case.setting import Setting
+from fem_on.data.coverage import BEYOND, INSIDE, MOST_SUMMITS, NEAR
+from fem_on.data.fingerprint import digest
+from fem_on.data.grids import Grid, open_esri, open_geotiff
+from fem_on.data.placement import Placement
+from fem_on.data.scaling import Scaling
 from fem_on.errors import InputError
 
 _TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
@@ -94,21 +94,21 @@ def _head(path: Path) -> bytes:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
 
 
-def read_raster(table: Mapping[str, Any], key: str, setting: Setting) -> Raster:
-    path, placement = Path(table["file"]), setting.placement
-    if setting.domain.dim != 2:
+def read_raster(table: Mapping[str, Any], key: str, scaling: Scaling) -> Raster:
+    path, placement = Path(table["file"]), scaling.placement
+    if scaling.domain.dim != 2:
         raise InputError(f"{key}: a raster needs a 2D domain. In 1D, give a table of x and value.")
     opener = open_geotiff if _head(path).startswith(_TIFF_MARKS) else open_esri
     with opener(path, table.get("band", 1), table.get("nodata")) as grid:
         crs = table.get("crs", grid.crs)
         if crs and placement.projection is None:
-            setting.notes.append(
+            scaling.notes.append(
                 f"The domain has no reference system, so it is taken to share that of {path.name}. "
                 "If it does not, give domain.crs."
             )
         middle = grid.transform @ [grid.size[0] / 2, grid.size[1] / 2, 1]
         pixels = Pixels(placement, crs, grid.transform, middle[0] if placement.is_geographic(crs) else None)
-        low, high = _window(grid, pixels.of(setting.domain.coarse().points), path)
+        low, high = _window(grid, pixels.of(scaling.domain.coarse().points), path)
         values = grid.read(low, high)
     valid = np.isfinite(values)
     if not valid.any():
@@ -119,8 +119,8 @@ def read_raster(table: Mapping[str, Any], key: str, setting: Setting) -> Raster:
         raise InputError(
             f"{path} holds -9999, which usually marks a missing value. Set {key}.nodata = -9999."
         )
-    here = setting.probes[:1]
-    step = 1e-4 * np.sqrt(setting.domain.area)
+    here = scaling.probes[:1]
+    step = 1e-4 * np.sqrt(scaling.domain.area)
     slopes = (pixels.of(here + step * np.eye(2)) - pixels.of(here)) / step
     sides = 1 / np.maximum(np.linalg.norm(slopes, axis=0), 1e-30)
     filled = values
@@ -129,7 +129,7 @@ def read_raster(table: Mapping[str, Any], key: str, setting: Setting) -> Raster:
             ~valid, sides[::-1], return_distances=False, return_indices=True
         )
         filled = values[tuple(nearest)]
-    fingerprint = of_arrays(grid.transform, low, high, filled, np.packbits(valid), crs or "")
+    fingerprint = digest(grid.transform, low, high, filled, np.packbits(valid), crs or "")
     return Raster(pixels, low, filled, valid, float(sides.min()), fingerprint)
 
 

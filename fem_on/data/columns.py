@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from fem_on.arrays import Floats
-from fem_on.case.table import MISSING, Row, is_number, read_rows, to_numbers
-from fem_on.case.wording import shown, suggestion
+from fem_on.data.table import MISSING, Row, is_number, read_rows, to_numbers
 from fem_on.errors import InputError
+from fem_on.wording import shown, suggestion
 
 _PLANE = (("x", "easting", "east", "utmx", "xcoord"), ("y", "northing", "north", "utmy", "ycoord"))
 _DEGREES = (("lon", "long", "lng", "longitude", "decimallongitude"), ("lat", "latitude", "decimallatitude"))

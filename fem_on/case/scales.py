@@ -1,60 +1,25 @@
-"""The domain of a case, and the scales of length and time that make it dimensionless."""
+"""Reads the domain of a case, and chooses its scales of length and time."""
 
-from dataclasses import dataclass, field
-from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
-from fem_on.arrays import Floats
-from fem_on.case import sampling
-from fem_on.case.placement import Placement
 from fem_on.case.rules import Tables
-from fem_on.case.units import Units
+from fem_on.data.placement import Placement
+from fem_on.data.scaling import Scaling
+from fem_on.data.units import Units
 from fem_on.errors import InputError
 from fem_on.geometry import Domain, read_domain, shape
 
 
-@dataclass(frozen=True)
-class Setting:
-    """What the fields and the model are resolved against.
-
-    Attributes:
-        domain: The dimensionless domain.
-        time: The dimensionless unit of time, in the user's unit.
-        end: The end time, in the user's unit.
-        notes: Gathers what the user should be told.
-        warnings: Gathers the doubts that could change the answer.
-    """
-
-    domain: Domain
-    placement: Placement
-    units: Units | None
-    time: float
-    end: float
-    notes: list[str]
-    warnings: list[str] = field(default_factory=list)
-
-    @property
-    def length(self) -> float:
-        """The dimensionless unit of length, in the unit of the results."""
-        return self.placement.length / self.units.coordinates_per_length if self.units else 1.0
-
-    @cached_property
-    def probes(self) -> Floats:
-        return sampling.probes(self.domain)
-
-    def distance(self, value: str | float, key: str) -> float:
-        """A length of the case, made dimensionless."""
-        size = self.units.convert(value, key, self.units.coordinates) if self.units else float(value)
-        return size / self.placement.case_length
-
-    def duration(self, value: str | float, key: str) -> float:
-        """A time of the case, made dimensionless."""
-        return (self.units.convert(value, key, self.units.time) if self.units else float(value)) / self.time
+def build_scaling(tables: Tables) -> Scaling:
+    scaling = _scaled_domain(tables)
+    scaling.warnings += getattr(scaling.domain, "warnings", ())
+    scaling.tau = scaling.duration(tables["model"]["tau"], "model.tau") * scaling.time
+    return scaling
 
 
-def set_up(tables: Tables) -> Setting:
+def _scaled_domain(tables: Tables) -> Scaling:
     table = tables["domain"]
     domain = None
     if "file" in table:
@@ -75,7 +40,7 @@ def set_up(tables: Tables) -> Setting:
                 "Add [units] for physical parameters, or set domain.rescale = true."
             )
         placement = Placement(np.zeros(domain.dim), 1.0, domain.projection, False)
-        return Setting(domain, placement, None, 1.0, tables["time"]["end"], notes)
+        return Scaling(domain, placement, None, 1.0, tables["time"]["end"], notes)
 
     length, time, end = float(domain.area ** (1 / domain.dim)), 1.0, tables["time"]["end"]
     if units:
@@ -92,4 +57,4 @@ def set_up(tables: Tables) -> Setting:
         time = length**2 / units.convert(diffusivity, "units.diffusivity", units.coordinates**2 / units.time)
         end = units.convert(end, "time.end", units.time)
     placement = Placement(np.array(domain.centroid, float), length, domain.projection, table["rescale"])
-    return Setting(domain.transformed(placement.origin, length), placement, units, time, end, notes)
+    return Scaling(domain.transformed(placement.origin, length), placement, units, time, end, notes)

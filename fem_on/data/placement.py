@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from fem_on.arrays import Floats
-from fem_on.case.wording import shown
 from fem_on.errors import InputError
+from fem_on.wording import shown
 
 LON_LAT = "EPSG:4326"
 

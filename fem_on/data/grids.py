@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from fem_on.arrays import Floats, Integers
-from fem_on.case.wording import shown
 from fem_on.errors import InputError
 from fem_on.text import read_text
+from fem_on.wording import shown
 
 _HEADINGS = ("ncols", "nrows", "xllcorner", "xllcenter", "yllcorner", "yllcenter", "cellsize", "dx", "dy")
 

@@ -10,14 +10,14 @@ import numpy as np
 from scipy.spatial import Delaunay, KDTree, QhullError
 
 from fem_on.arrays import Floats, Integers
-from fem_on.case.columns import read_columns
-from fem_on.case.coverage import BEYOND, INSIDE, MOST_SUMMITS, NEAR
-from fem_on.case.identity import of_arrays
-from fem_on.case.placement import LON_LAT
-from fem_on.case.setting import Setting
-from fem_on.case.wording import place
+from fem_on.data.columns import read_columns
+from fem_on.data.coverage import BEYOND, INSIDE, MOST_SUMMITS, NEAR
+from fem_on.data.fingerprint import digest
+from fem_on.data.placement import LON_LAT
+from fem_on.data.scaling import Scaling
 from fem_on.errors import InputError
 from fem_on.geometry import Locator, Mesh
+from fem_on.wording import place
 
 # In mean spacings: how far a measurement speaks for the land outside the outermost ones, and among them.
 _MARGIN, _WIDEST_BLANK = 0.75, 3.0
@@ -75,25 +75,25 @@ class OnMesh:
 def on_mesh(mesh: Mesh, values: Floats, fingerprint: str | None = None) -> OnMesh:
     """Values on a mesh, which reach across the slivers between its walls and another mesh's."""
     margin = float(np.quantile(mesh.volumes, 0.95) ** (1 / mesh.dim))
-    return OnMesh(mesh, np.asarray(values, float), fingerprint or of_arrays(values), margin)
+    return OnMesh(mesh, np.asarray(values, float), fingerprint or digest(values), margin)
 
 
-def read_scattered(table: Mapping[str, Any], key: str, setting: Setting) -> OnMesh:
+def read_scattered(table: Mapping[str, Any], key: str, scaling: Scaling) -> OnMesh:
     """A table of places and values, joined by Delaunay triangles in the plane of the domain."""
-    path, placement, dim = Path(table["file"]), setting.placement, setting.domain.dim
+    path, placement, dim = Path(table["file"]), scaling.placement, scaling.domain.dim
     mapped = placement.projection is not None
     prefer_degrees = placement.is_geographic(table["crs"]) if "crs" in table else mapped
-    rows, in_degrees = read_columns(path, table, key, dim, prefer_degrees, setting.notes)
+    rows, in_degrees = read_columns(path, table, key, dim, prefer_degrees, scaling.notes)
     crs = table.get("crs", LON_LAT if in_degrees and not placement.is_geographic(None) else None)
     if crs and not mapped:
-        setting.notes.append(
+        scaling.notes.append(
             f"The domain has no reference system, so the coordinates in {path.name} are taken as its own. "
             "If they are not, give domain.crs."
         )
     places, merged = np.unique(rows[:, :dim], axis=0, return_inverse=True)
     values = np.bincount(merged.ravel(), rows[:, dim]) / np.bincount(merged.ravel())
     if len(places) < len(rows):
-        setting.notes.append(
+        scaling.notes.append(
             f"{path.name}: values at the same place are averaged, leaving {len(places)} places."
         )
     points = placement.from_crs(places, crs)
@@ -104,8 +104,8 @@ def read_scattered(table: Mapping[str, Any], key: str, setting: Setting) -> OnMe
         )
     mesh = _joined(points, path)
     mean = _mean_spacing(mesh)
-    bridge = 0.0 if isinstance(table.get("fill"), float) else _BRIDGE * setting.domain.area ** (1 / dim)
-    fingerprint = of_arrays(places, values, crs or "")
+    bridge = 0.0 if isinstance(table.get("fill"), float) else _BRIDGE * scaling.domain.area ** (1 / dim)
+    fingerprint = digest(places, values, crs or "")
     return OnMesh(mesh, values, fingerprint, _MARGIN * mean, _WIDEST_BLANK * mean, bridge)
 
 

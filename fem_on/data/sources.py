@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from fem_on.arrays import Floats
-from fem_on.case.coverage import BEYOND, NEAR, Source, percent, report_gap
-from fem_on.case.earlier import read_frame
-from fem_on.case.raster import is_raster, read_raster
-from fem_on.case.sampling import Features, quadrature
-from fem_on.case.scattered import on_mesh, read_scattered
-from fem_on.case.setting import Setting
-from fem_on.case.wording import place
+from fem_on.data.coverage import BEYOND, NEAR, Source, percent, report_gap
+from fem_on.data.raster import is_raster, read_raster
+from fem_on.data.sampling import Features, quadrature
+from fem_on.data.saved_run import read_frame
+from fem_on.data.scaling import Scaling
+from fem_on.data.scattered import on_mesh, read_scattered
 from fem_on.errors import InputError
 from fem_on.text import require_file
+from fem_on.wording import place
 
 _KEYS = {
     "a table": {"file", "columns", "decimal", "nodata", "crs", "fill"},
@@ -58,23 +58,23 @@ class Data:
         return self.weight * values
 
 
-def read_data(table: Mapping[str, Any], key: str, setting: Setting, unit: Any) -> Data:
+def read_data(table: Mapping[str, Any], key: str, scaling: Scaling, unit: Any) -> Data:
     """The data named in `table`, for a field whose values are in `unit` if the case has units."""
     kind = _kind(table, key)
     for name in sorted(set(table) - _KEYS[kind] - {"weight"}):
         raise InputError(f"{key}.{name} does not apply to {kind}. Remove it.")
     source: Source
     if kind == "a table":
-        source = read_scattered(table, key, setting)
+        source = read_scattered(table, key, scaling)
     elif kind == "a raster":
-        source = read_raster(table, key, setting)
+        source = read_raster(table, key, scaling)
     elif kind == "an earlier run":
-        source = read_frame(table, key, setting, unit)
+        source = read_frame(table, key, scaling, unit)
     else:
-        source = on_mesh(*setting.domain.field(table["field"]))
+        source = on_mesh(*scaling.domain.field(table["field"]))
     if "file" in table or "run" in table:
-        _check_cover(source, table, key, setting)
-    return Data(source, table.get("fill"), table.get("weight", 1.0), _narrow_peaks(source, setting))
+        _check_cover(source, table, key, scaling)
+    return Data(source, table.get("fill"), table.get("weight", 1.0), _narrow_peaks(source, scaling))
 
 
 def _kind(table: Mapping[str, Any], key: str) -> str:
@@ -89,33 +89,33 @@ def _kind(table: Mapping[str, Any], key: str) -> str:
     return "a raster" if is_raster(path) else "a table"
 
 
-def _check_cover(source: Source, table: Mapping[str, Any], key: str, setting: Setting) -> None:
-    points, weights = quadrature(setting.domain)
+def _check_cover(source: Source, table: Mapping[str, Any], key: str, scaling: Scaling) -> None:
+    points, weights = quadrature(scaling.domain)
     reach = source.reach(points)
     near, gap = (float(weights[reach == level].sum() / weights.sum()) for level in (NEAR, BEYOND))
     name = f"{key} ({Path(table.get('file') or table['run']).name})"
     if (reach == BEYOND).all():
-        ends = setting.placement.to_file(setting.domain.bounds)
+        ends = scaling.placement.to_file(scaling.domain.bounds)
         raise InputError(
             f"{name} covers none of the domain, which runs from {place(ends[0])} to {place(ends[1])} in its "
             "own coordinates. Check the data's coordinates, their order and their crs."
         )
     mend = f'Set {key}.fill to "nearest" or to a number, or check the coordinates.'
-    report_gap(name, gap, setting.notes, mend, table.get("fill"))
+    report_gap(name, gap, scaling.notes, mend, table.get("fill"))
     if near >= 0.001:
-        setting.notes.append(
+        scaling.notes.append(
             f"{name} is extended over {percent(near)} of the domain, "
             "which lies just beyond it or in blanks within it."
         )
 
 
-def _narrow_peaks(source: Source, setting: Setting) -> Features:
+def _narrow_peaks(source: Source, scaling: Scaling) -> Features:
     """The summits that fall to half their height within a short distance, with that distance."""
-    domain = setting.domain
+    domain = scaling.domain
     summits = source.summits[domain.contains(source.summits)] if len(source.summits) else source.summits
     if not len(summits):
         return ()
-    base = np.median(source.values(setting.probes))
+    base = np.median(source.values(scaling.probes))
     heights = source.values(summits) - base
     tall = heights > 0.1 * abs(heights.max())
     summits, heights = summits[tall], heights[tall]

@@ -9,20 +9,19 @@ from xml.etree import ElementTree
 import numpy as np
 
 from fem_on.arrays import Floats
-from fem_on.case.identity import of_arrays
-from fem_on.case.placement import LON_LAT
-from fem_on.case.scattered import OnMesh, on_mesh
-from fem_on.case.setting import Setting
-from fem_on.case.units import Units, parse_unit
-from fem_on.case.wording import shown
+from fem_on.data.fingerprint import digest
+from fem_on.data.placement import LON_LAT
+from fem_on.data.scaling import Scaling
+from fem_on.data.scattered import OnMesh, on_mesh
+from fem_on.data.units import Units, parse_unit
 from fem_on.errors import InputError
+from fem_on.formats import SUMMARY_FORMAT
 from fem_on.geometry import Mesh
 from fem_on.text import read_text
+from fem_on.wording import shown
 
-_SUMMARY_FORMAT = 1
 
-
-def read_frame(table: Mapping[str, Any], key: str, setting: Setting, unit: Any) -> OnMesh:
+def read_frame(table: Mapping[str, Any], key: str, scaling: Scaling, unit: Any) -> OnMesh:
     folder = Path(table["run"])
     folder = folder.parent if folder.name == "fields.pvd" else folder
     case, labels = _summary(folder)
@@ -32,20 +31,20 @@ def read_frame(table: Mapping[str, Any], key: str, setting: Setting, unit: Any) 
         raise InputError(
             f"The run in {folder} has no scalar field {shown(name)}. It has {', '.join(fields)}."
         )
-    if mesh.dim != setting.domain.dim:
-        raise InputError(f"The run in {folder} is {mesh.dim}D, but the domain is {setting.domain.dim}D.")
+    if mesh.dim != scaling.domain.dim:
+        raise InputError(f"The run in {folder} is {mesh.dim}D, but the domain is {scaling.domain.dim}D.")
     values = fields[name]
-    if setting.units and name in labels:
+    if scaling.units and name in labels:
         hint = f" That is the unit of the earlier run's {name}."
         # A stimulant in arbitrary units may be made from any field.
         if not unit.dimensionless:
             values = values * Units.convert(f"1 {labels[name]}", key, unit, hint)
-    elif bool(setting.units) != bool(labels):
-        setting.notes.append(
+    elif bool(scaling.units) != bool(labels):
+        scaling.notes.append(
             f"Only one of this case and {folder.name} has units, so {key} takes its bare numbers."
         )
-    points = _placed(mesh.points, fields, case, labels, setting, folder)
-    return on_mesh(Mesh(points, mesh.cells), values, of_arrays(mesh.points, values))
+    points = _placed(mesh.points, fields, case, labels, scaling, folder)
+    return on_mesh(Mesh(points, mesh.cells), values, digest(mesh.points, values))
 
 
 def _summary(folder: Path) -> tuple[Mapping[str, Any], Mapping[str, str]]:
@@ -55,7 +54,7 @@ def _summary(folder: Path) -> tuple[Mapping[str, Any], Mapping[str, str]]:
     path = folder / "summary.json"
     try:
         summary = json.loads(read_text(path))
-        if summary.get("format_version", 1) > _SUMMARY_FORMAT:
+        if summary.get("format_version", 1) > SUMMARY_FORMAT:
             raise InputError(f"{folder} was written by a newer fem_on. Upgrade to read it.")
         return dict(summary.get("case", {})), dict(summary.get("units") or {})
     except (ValueError, TypeError, AttributeError):
@@ -108,11 +107,11 @@ def _placed(
     fields: Mapping[str, Floats],
     case: Mapping[str, Any],
     labels: Mapping[str, str],
-    setting: Setting,
+    scaling: Scaling,
     folder: Path,
 ) -> Floats:
     """The frame's vertices as dimensionless points of the present case."""
-    placement, domain = setting.placement, setting.domain
+    placement, domain = scaling.placement, scaling.domain
     if placement.projection is not None and "longitude" in fields and "latitude" in fields:
         degrees = np.column_stack([fields["longitude"], fields["latitude"]])
         return placement.from_crs(degrees, None if placement.projection.geographic else LON_LAT)
@@ -127,8 +126,8 @@ def _placed(
             )
         # Its centroid and size are not recorded, so it is taken to be of the present domain.
         return domain.centroid + domain.area ** (1 / domain.dim) * points
-    if setting.units and "coordinates" in labels and "longitude" not in fields:
-        unit = setting.units.coordinates
+    if scaling.units and "coordinates" in labels and "longitude" not in fields:
+        unit = scaling.units.coordinates
         return placement.from_projected(
             points * Units.convert(f"1 {labels['coordinates']}", folder.name, unit)
         )

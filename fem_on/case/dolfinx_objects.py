@@ -11,11 +11,11 @@ from scipy.spatial import Delaunay
 
 from fem_on.arrays import Floats, Integers
 from fem_on.case.case import Case
-from fem_on.case.coverage import report_gap
-from fem_on.case.placement import Placement
 from fem_on.case.rules import field_tables
 from fem_on.case.schema import TABLES, is_dolfinx
-from fem_on.case.setting import Setting
+from fem_on.data.coverage import report_gap
+from fem_on.data.placement import Placement
+from fem_on.data.scaling import Scaling
 from fem_on.errors import InputError
 from fem_on.geometry import Locator, Mesh
 
@@ -41,7 +41,7 @@ def localise(case: Case, *, alone: bool = False) -> Case:
 
 
 @dataclass(frozen=True, eq=False)
-class Gathered:
+class PiecewisePolynomial:
     """A polynomial on each cell of a mesh, by its values at the nodes of `_lattice`."""
 
     mesh: Mesh
@@ -72,13 +72,13 @@ class Gathered:
             values += basis * self.nodal[cells, node]
         return np.where(cells < 0, np.nan, values)
 
-    def placed(self, key: str, setting: Setting) -> Callable[[Floats, float], Floats]:
+    def placed(self, key: str, scaling: Scaling) -> Callable[[Floats, float], Floats]:
         """As a function of dimensionless points, once it is found to cover the domain."""
-        if self.mesh.dim != setting.domain.dim:
-            raise InputError(f"{key} is on a {self.mesh.dim}D mesh, but the domain is {setting.domain.dim}D.")
-        outside = self.locator.locate(setting.placement.to_file(setting.probes))[0] < 0
-        report_gap(key, float(outside.mean()), setting.notes, "Define it on a mesh that covers the domain.")
-        return partial(self._at, setting.placement)
+        if self.mesh.dim != scaling.domain.dim:
+            raise InputError(f"{key} is on a {self.mesh.dim}D mesh, but the domain is {scaling.domain.dim}D.")
+        outside = self.locator.locate(scaling.placement.to_file(scaling.probes))[0] < 0
+        report_gap(key, float(outside.mean()), scaling.notes, "Define it on a mesh that covers the domain.")
+        return partial(self._at, scaling.placement)
 
     def _at(self, placement: Placement, points: Floats, time: float) -> Floats:
         return self(placement.to_file(points))
@@ -128,7 +128,7 @@ def _gather_mesh(mesh: Any, key: str) -> tuple[Mesh, Integers]:
     return Mesh(np.ascontiguousarray(points[first, :dim]), np.searchsorted(kept, cells[order])), order
 
 
-def _gather_function(function: Any, key: str) -> Gathered:
+def _gather_function(function: Any, key: str) -> PiecewisePolynomial:
     mesh = function.function_space.mesh
     whole, order = _gather_mesh(mesh, key)
     # On a quadrilateral, a product of two polynomials has twice the degree.
@@ -146,4 +146,4 @@ def _gather_function(function: Any, key: str) -> Gathered:
     nodal = np.concatenate(mesh.comm.allgather(np.reshape(values, (-1, len(shares)))))
     if np.iscomplexobj(nodal):
         raise InputError(f"{key} must be real.")
-    return Gathered(whole, degree, nodal[order].astype(float))
+    return PiecewisePolynomial(whole, degree, nodal[order].astype(float))

@@ -7,13 +7,14 @@ from fem_on import limits
 from fem_on.case import identity
 from fem_on.case.case import Case
 from fem_on.case.current import build_current
+from fem_on.case.dolfinx_objects import localise
 from fem_on.case.fields import build_field
-from fem_on.case.gather import localise
 from fem_on.case.groups import Reduced, reduce
 from fem_on.case.rules import RATES, Tables, check_dimension, check_times
+from fem_on.case.scales import build_scaling
 from fem_on.case.schema import TABLES
-from fem_on.case.setting import Setting, set_up
-from fem_on.case.units import label, parse_unit
+from fem_on.data.scaling import Scaling
+from fem_on.data.units import label, parse_unit
 from fem_on.errors import InputError
 from fem_on.model.problem import Numerics, Physics, Problem, Scales, Schedule
 
@@ -22,31 +23,37 @@ def resolve(case: Case) -> Problem:
     """Read the case's files and make it dimensionless. Serial, so `localise` a distributed case first."""
     case = localise(case, alone=True)
     tables = {name: case.get(name) for name in TABLES}
-    setting = set_up(tables)
-    check_dimension(tables, setting.domain.dim)
-    tau = setting.duration(tables["model"]["tau"], "model.tau")
-    schedule, numerics = _schedule(tables, setting), _numerics(tables, setting)
+    scaling = build_scaling(tables)
+    check_dimension(tables, scaling.domain.dim)
+    tau = scaling.duration(tables["model"]["tau"], "model.tau")
+    schedule, numerics = _schedule(tables, scaling), _numerics(tables, scaling)
     check_times(
-        schedule.end, tau, numerics.time_step, [_moment(time, setting) for time in tables["output"]["times"]]
+        schedule.end, tau, numerics.time_step, [_moment(time, scaling) for time in tables["output"]["times"]]
     )
 
-    prints: dict[str, Any] = {}
-    units, dim = setting.units, setting.domain.dim
-    stimulant = build_field("stimulant", tables["stimulant"], setting, units and units.stimulant, prints)
-    initial = build_field("initial", tables["initial"], setting, units and units.length**-dim, prints)
+    fingerprints: dict[str, Any] = {}
+    units, dim = scaling.units, scaling.domain.dim
+    stimulant = build_field(
+        "stimulant", tables["stimulant"], scaling, units and units.stimulant, fingerprints
+    )
+    initial = build_field("initial", tables["initial"], scaling, units and units.length**-dim, fingerprints)
     motility = None
     if tables["motility"]:
         motility = build_field(
-            "motility", tables["motility"], setting, units and parse_unit("dimensionless", "motility"), prints
+            "motility",
+            tables["motility"],
+            scaling,
+            units and parse_unit("dimensionless", "motility"),
+            fingerprints,
         )
-    current = build_current(tables["current"], setting, prints)
-    reduced = reduce(stimulant, initial, tables["model"], setting)
+    current = build_current(tables["current"], scaling, fingerprints)
+    reduced = reduce(stimulant, initial, tables["model"], scaling)
     model: dict[str, Any] = reduced.model | {"tau": tau}
     if "beta" in model:
         model["pe2"] = model.pop("beta") * model["pe1"]
     physics = Physics(**model)
     if physics.growth < 0 and physics.capacity:
-        setting.warnings.append(
+        scaling.warnings.append(
             "With model.growth below 0, a density above model.capacity grows without bound. "
             "For plain mortality, remove the capacity."
         )
@@ -58,40 +65,40 @@ def resolve(case: Case) -> Problem:
                 f"The group {name if schedule.end else 'T'} is out of range. Check what forms it."
             )
     return Problem(
-        domain=setting.domain,
+        domain=scaling.domain,
         stimulant=reduced.stimulant,
         initial=reduced.initial,
         physics=physics,
         schedule=schedule,
         numerics=numerics,
-        scales=_scales(tables["output"]["coordinates"], setting, reduced),
-        identity=identity.of_case(tables, prints, setting),
-        groups=groups if setting.units else {},
-        notes=tuple(dict.fromkeys(setting.notes)),
-        warnings=tuple(dict.fromkeys(setting.warnings)),
+        scales=_scales(tables["output"]["coordinates"], scaling, reduced),
+        identity=identity.of_case(tables, fingerprints, scaling),
+        groups=groups if scaling.units else {},
+        notes=tuple(dict.fromkeys(scaling.notes)),
+        warnings=tuple(dict.fromkeys(scaling.warnings)),
         motility=motility,
         current=current,
     )
 
 
-def _moment(time: str | float, setting: Setting) -> float:
-    return setting.duration(time, "output.times")
+def _moment(time: str | float, scaling: Scaling) -> float:
+    return scaling.duration(time, "output.times")
 
 
-def _schedule(tables: Tables, setting: Setting) -> Schedule:
-    output, end = tables["output"], setting.end / setting.time
+def _schedule(tables: Tables, scaling: Scaling) -> Schedule:
+    output, end = tables["output"], scaling.end / scaling.time
     # Converting units may leave the end time itself a little past the end.
-    times = sorted({min(_moment(time, setting), end) for time in output["times"]})
+    times = sorted({min(_moment(time, scaling), end) for time in output["times"]})
     return Schedule(end, output["frames"], tuple(times), output["checkpoint_seconds"])
 
 
-def _numerics(tables: Tables, setting: Setting) -> Numerics:
+def _numerics(tables: Tables, scaling: Scaling) -> Numerics:
     domain, solver = tables["domain"], dict(tables["solver"])
     if "time_step" in solver:
-        solver["time_step"] = setting.duration(solver["time_step"], "solver.time_step")
+        solver["time_step"] = scaling.duration(solver["time_step"], "solver.time_step")
     if "mesh_size" in domain:
-        size = solver["mesh_size"] = setting.distance(domain["mesh_size"], "domain.mesh_size")
-        if size < (setting.domain.area / limits.VERTICES) ** (1 / setting.domain.dim):
+        size = solver["mesh_size"] = scaling.distance(domain["mesh_size"], "domain.mesh_size")
+        if size < (scaling.domain.area / limits.VERTICES) ** (1 / scaling.domain.dim):
             raise InputError(
                 f"domain.mesh_size = {domain['mesh_size']} needs more vertices than the limit of "
                 f"{limits.VERTICES:,}. Raise it, or leave it out."
@@ -99,10 +106,10 @@ def _numerics(tables: Tables, setting: Setting) -> Numerics:
     return Numerics(refine=domain["refine"], **solver)
 
 
-def _scales(coordinates: str, setting: Setting, reduced: Reduced) -> Scales:
-    placement, labels = setting.placement, dict(reduced.labels)
-    if setting.units:
-        labels["coordinates"] = label(setting.units.coordinates)
+def _scales(coordinates: str, scaling: Scaling, reduced: Reduced) -> Scales:
+    placement, labels = scaling.placement, dict(reduced.labels)
+    if scaling.units:
+        labels["coordinates"] = label(scaling.units.coordinates)
         if coordinates == "scaled":
             labels["coordinates"] = "L"
         elif coordinates == "file" and placement.projection is not None:

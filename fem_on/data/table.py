@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from fem_on.arrays import Floats
-from fem_on.case.wording import shown
 from fem_on.errors import InputError
 from fem_on.text import read_text
+from fem_on.wording import shown
 
 type Row = tuple[int, list[str]]
 

@@ -1,0 +1,164 @@
+"""Physical units, through pint, which is imported only for a case that has them."""
+
+import math
+import re
+from collections.abc import Mapping
+from functools import cache
+from typing import Any
+
+from fem_on.errors import InputError
+from fem_on.geometry import Domain
+from fem_on.wording import shown
+
+_SUPERSCRIPTS = str.maketrans(
+    "\u207b\u2070\u00b9\u00b2\u00b3\u2074\u2075\u2076\u2077\u2078\u2079", "-0123456789"
+)
+_NAME = r"(?:[^\W\d]|[%\u00b0\u2030])+"
+# One small whole power at a time, and no other numbers: pint would compute whatever it is given.
+_GRAMMAR = re.compile(rf"(?:1\s*(?=/))?(?:(?:{_NAME[:-1]}|\))(?:\^-?[0-9](?![0-9]))?|[(*/\s])+")
+_HIGHEST_POWER = 12
+NUMBER = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
+_QUANTITY = re.compile(rf"({NUMBER})\s*((?:[^\W\d]|[/(%]|(?<=\s)1\s*/).*)?")
+_LONGEST_QUANTITY = 120
+
+
+def split_quantity(value: str) -> tuple[float, str] | None:
+    """The number and the unit, possibly empty, of text such as "5 km"."""
+    if len(value) > _LONGEST_QUANTITY:
+        return None
+    match = _QUANTITY.fullmatch(value.strip().replace("\u2212", "-"))
+    return (float(match[1]), match[2] or "") if match else None
+
+
+@cache
+def _registry() -> Any:
+    import pint
+
+    registry: Any = pint.UnitRegistry()
+    registry.define("individual = count = _ = agent = searcher = cell = animal")
+    return registry
+
+
+def parse_unit(text: str, key: str) -> Any:
+    """A pint unit from text such as "m^2/day", "m2 day-1" or "/ km^2"."""
+    plain = text[:200].strip().translate(_SUPERSCRIPTS).replace("**", "^").replace("\u00b7", "*")
+    plain = re.sub(r"\s*\^\s*", "^", plain.replace("\u2212", "-"))
+    plain = re.sub(r"(?<=[^\W\d]|\))(?=-?[0-9])", "^", re.sub(r"\bper\b", "/", plain))
+    plain = "1" + plain if plain.startswith("/") else plain
+    if len(text) > 120 or not _GRAMMAR.fullmatch(plain):
+        raise InputError(f'{key}: cannot read the unit {shown(text)}. Write it like "m^2/day".')
+    registry = _registry()
+    # Case tells Mm from mm, so only words too long to be symbols are put in lower case.
+    plain = re.sub(_NAME, lambda word: _respelt(word[0]), plain)
+    try:
+        unit = registry.parse_units(plain)
+        if any(abs(power) > _HIGHEST_POWER for power in unit._units.values()):
+            raise ValueError(text)
+    except Exception as error:  # pint's parser raises many kinds, AssertionError among them
+        unknown = getattr(error, "unit_names", None)
+        cause = (
+            f"{shown(unknown[0])} is not a known unit" if unknown else f"cannot read the unit {shown(text)}"
+        )
+        raise InputError(f'{key}: {cause}. Write it like "m^2/day".') from None
+    return unit
+
+
+def _respelt(word: str) -> str:
+    if not _registry().parse_unit_name(word) and (len(word) > 2 or word.lower() == "km"):
+        return word.lower()
+    return word
+
+
+def label(unit: Any) -> str:
+    """A unit as plain text that `parse_unit` reads back."""
+    registry = _registry()
+    above: list[str] = []
+    below: list[str] = []
+    for name, power in unit._units.items():
+        # The symbols of days and years, d and a, are easily misread.
+        word = name if name in ("day", "year", "hour") else registry.get_symbol(name)
+        (above if power > 0 else below).append(word if abs(power) == 1 else f"{word}^{abs(power):g}")
+    return "/".join(["*".join(above) or "1", *below])
+
+
+class Units:
+    """The units that a physical case is reckoned and reported in.
+
+    Attributes:
+        coordinates: The unit of the domain's projected coordinates.
+        length: The unit of length in results, such as densities and velocities.
+    """
+
+    def __init__(self, table: Mapping[str, Any], domain: Domain | None, size: str | None) -> None:
+        self.table = table
+        registry = _registry()
+        diffusivity = self.unit_of(table["diffusivity"], "units.diffusivity")
+        self.convert(table["diffusivity"], "units.diffusivity", registry.m**2 / registry.s)
+        parts = {str(registry.Unit(name).dimensionality): registry.Unit(name) for name in diffusivity._units}
+        stated = self._named("coordinates", registry.m)
+        if domain is not None and domain.in_metres:
+            if stated not in (None, registry.m):
+                raise InputError("The domain file states its own unit of length. Remove units.coordinates.")
+            stated, self.coordinates = None, registry.m
+        elif stated is not None:
+            self.coordinates = stated
+        elif size is not None:
+            self.convert(size, "domain.size", registry.m)
+            stated = self.coordinates = self.unit_of(size, "domain.size")
+        else:
+            raise InputError(
+                'The domain does not state its unit of length. Add, say, coordinates = "km" to [units], '
+                "or give domain.crs."
+            )
+        self.length = self._named(
+            "length", registry.m, parts.get("[length]", registry.m) if stated is None else stated
+        )
+        self.time = self._named("time", registry.s, parts.get("[time]", registry.s))
+        self.stimulant = parse_unit(table.get("stimulant", "dimensionless"), "units.stimulant")
+        if "stimulant" in table and not registry.Quantity(1.0, self.stimulant)._is_multiplicative:
+            raise InputError(
+                'units.stimulant cannot have an offset or be logarithmic. For degrees, write "K".'
+            )
+        self.coordinates_per_length = ratio(self.length, self.coordinates)
+
+    def _named(self, name: str, like: Any, default: Any = None) -> Any:
+        if name not in self.table:
+            return default
+        key = f"units.{name}"
+        if split_quantity(self.table[name]):
+            hint = " The paper's L is units.length_scale." if name == "length" else ""
+            raise InputError(f'{key} takes a unit with no number, such as "{label(like)}".{hint}')
+        self.convert(f"1 {self.table[name]}", key, like)
+        return parse_unit(self.table[name], key)
+
+    @staticmethod
+    def unit_of(value: str, key: str) -> Any:
+        return parse_unit(_split(value, key)[1], key)
+
+    @staticmethod
+    def convert(value: str | float, key: str, unit: Any, hint: str = "") -> float:
+        """A quantity's size in `unit`. A bare number is taken to be in it already."""
+        if not isinstance(value, str):
+            return value
+        import pint
+
+        size, written = _split(value, key)
+        try:
+            result = size * ratio(parse_unit(written, key), unit)
+        except (pint.PintError, OverflowError):
+            raise InputError(f"{key} = {shown(value)} must be in units like {label(unit)}.{hint}") from None
+        if not math.isfinite(result) or (size and not result):
+            raise InputError(f"{key} = {shown(value)} is out of range.")
+        return result
+
+
+def _split(value: str, key: str) -> tuple[float, str]:
+    parts = split_quantity(value)
+    if parts is None:
+        raise InputError(f'{key}: cannot read {shown(value)}. Write it like "5 km".')
+    return parts
+
+
+def ratio(unit: Any, other: Any) -> float:
+    """How many of `other` make one `unit`."""
+    return float(_registry().Quantity(1.0, unit).to(other).magnitude)

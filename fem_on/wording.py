@@ -1,0 +1,25 @@
+"""Pieces of error messages."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+from typing import Any
+
+
+def shown(value: Any) -> str:
+    """A user's value, short and printable."""
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, int) and abs(value) > 10**40:
+        return "a huge number"
+    text = repr(value) if isinstance(value, str) else " ".join(str(value).split())
+    return text if len(text) <= 60 else text[:57] + "..."
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """A sentence offering the nearest known word, or nothing."""
+    close = get_close_matches(word[:100].lower(), list(known), n=1)
+    return f" Did you mean {close[0]}?" if close else ""
+
+
+def place(point: Iterable[float]) -> str:
+    return "(" + ", ".join(f"{value:.7g}" for value in point) + ")"
