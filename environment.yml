@@ -33,6 +33,7 @@ dependencies:
   - setuptools>=77
   - shapely>=2.1
   - threadpoolctl>=3.5
+  - tomli-w>=1
   - tqdm>=4.66
   - vtk>=9.4
   - xarray>=2025.1

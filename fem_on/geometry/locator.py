@@ -32,6 +32,11 @@ class Locator:
 
     def interpolate(self, values: Floats, points: Floats) -> Floats:
         """Linear interpolation of vertex values. A point outside takes the value at the nearest place."""
+        vertices, weights = self.stencil(points)
+        return np.einsum("ij,ij...->i...", weights, np.asarray(values)[vertices])
+
+    def stencil(self, points: Floats) -> tuple[Integers, Floats]:
+        """The vertices and weights that interpolate at each point, or at the wall nearest one outside."""
         points = np.asarray(points, dtype=float).reshape(-1, self.mesh.dim)
         cells, weights = self.locate(points)
         vertices = self.mesh.cells[cells]
@@ -41,7 +46,7 @@ class Locator:
             vertices[outside] = facets[:, :1]
             vertices[outside, 1] = facets[:, -1]
             weights[outside, 0], weights[outside, 1] = 1 - share, share
-        return np.einsum("ij,ij...->i...", weights, np.asarray(values)[vertices])
+        return vertices, weights
 
     @cached_property
     def _wall(self) -> tuple[Any, Integers]:

@@ -10,7 +10,7 @@ from fem_on.runtime.stack import PETSc
 
 type Options = Mapping[str, Any]
 
-SOLVER_NAMES = ("step", "spacetime", "krylov", "transport", "terminal", "poisson")
+SOLVER_NAMES = ("step", "spacetime", "krylov", "transport", "terminal", "poisson", "paths")
 # Options with no solver's name in front go to the one linear system that each model has.
 _MAIN_SOLVERS = ("step", "spacetime")
 # PETSc's own factorisation has the quicker triangular solves; MUMPS wins once the fronts are large.

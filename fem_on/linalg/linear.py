@@ -127,17 +127,19 @@ class _Callback:
 
 
 class Krylov:
-    """Flexible GMRES on an operator and a preconditioner given as functions."""
+    """A Krylov method, by default flexible GMRES, on an operator and a preconditioner given as functions."""
 
-    def __init__(self, context: SolverContext, size: int) -> None:
+    def __init__(
+        self, context: SolverContext, size: int, name: str = "krylov", defaults: Options | None = None
+    ) -> None:
         self._context = context
         self._operator, self._preconditioner = _Callback(), _Callback()
         self._mat = context.keep(
             PETSc.Mat().createPython(((size, None),) * 2, self._operator, comm=context.comm)
         )
         self._mat.setUp()
-        defaults = {"ksp_type": "fgmres", "ksp_gmres_restart": 40}
-        self._solver = Solver(context, "krylov", self._mat, defaults, self._preconditioner)
+        defaults = defaults or {"ksp_type": "fgmres", "ksp_gmres_restart": 40}
+        self._solver = Solver(context, name, self._mat, defaults, self._preconditioner)
 
     @property
     def iterations(self) -> int:

@@ -14,7 +14,7 @@ import signal
 import sys
 import sysconfig
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from importlib.machinery import EXTENSION_SUFFIXES, ExtensionFileLoader, ModuleSpec
 from pathlib import Path
@@ -46,11 +46,11 @@ def compile_unbound(form: Any, comm: Any) -> Any:
     return dolfinx.fem.compile_form(comm, form, {"scalar_type": np.float64}, _options())
 
 
-def compile_library(source: Path, declarations: str, comm: Any) -> tuple[Any, Any]:
-    """cffi's `ffi` and `lib` for a C file, given the declarations to export; collective over `comm`."""
-    code = source.read_text()
+def compile_library(sources: Sequence[Path], declarations: str, comm: Any) -> tuple[Any, Any]:
+    """cffi's `ffi` and `lib` for C files joined in order, given what to export; collective over `comm`."""
+    code = "\n".join(source.read_text() for source in sources)
     identity = repr((code, declarations, _LIBRARY_FLAGS, cffi.__version__, _LIBRARY_SUFFIX))
-    name = f"{source.stem}_{hashlib.sha256(identity.encode()).hexdigest()[:32]}"
+    name = f"{sources[0].stem}_{hashlib.sha256(identity.encode()).hexdigest()[:32]}"
 
     def load() -> None:
         if name not in _libraries:

@@ -96,7 +96,7 @@ from pathlib import Path
 from fem_on.runtime.jit import compile_library
 from fem_on.runtime.stack import MPI
 def load():
-    return compile_library(Path(sys.argv[1]), "double length(double, double);", MPI.COMM_WORLD)[1]
+    return compile_library([Path(sys.argv[1])], "double length(double, double);", MPI.COMM_WORLD)[1]
 assert load() is load()
 sys.stdout.write(f"{load().length(3, 4)}\\n")
 """
