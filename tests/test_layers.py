@@ -4,6 +4,7 @@ import ast
 import re
 import sys
 import tomllib
+from graphlib import TopologicalSorter
 from importlib.metadata import packages_distributions
 from pathlib import Path
 
@@ -13,7 +14,7 @@ from processes import run_python
 import fem_on
 
 LAYERS = [
-    {"errors", "limits", "arrays", "text"},
+    {"errors", "limits", "arrays", "text", "wording", "formats"},
     {"runtime"},
     {"geometry"},
     {"model"},
@@ -53,6 +54,20 @@ def test_imports_run_one_way():
             if ours and level.get(part, len(LAYERS)) >= max(level[home], 1):
                 wrong.append(f"{path.relative_to(PACKAGE)} imports {name}")
     assert wrong == []
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    """Imports inside functions count too. A package counts where a name is taken from its __init__."""
+    homes = {
+        ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in PACKAGE.rglob("*.py")
+    }
+    needs = {
+        module: {name if name in homes else name.rpartition(".")[0] for name in imports(path)} - {"fem_on"}
+        for module, path in homes.items()
+    }
+    order = list(TopologicalSorter(needs).static_order())  # its CycleError names the circle
+    assert order.index("fem_on.geometry.cleaning") < order.index("fem_on.geometry.domain")
 
 
 def test_every_library_imported_is_declared_and_locked():

@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import logging
 import os
 import sys
 from collections.abc import Iterator
@@ -13,7 +14,9 @@ from fem_on.errors import InputError
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", type=options.path, metavar="FILE", help="a mesh, an outline or a TOML case")
+    parser.add_argument(
+        "file", type=options.path, metavar="FILE", help="a mesh, an outline, a mask or a case"
+    )
     parser.add_argument("--crs", help="the file's coordinate system, if it names none, such as EPSG:4326")
     parser.add_argument("--layer", help="the layer to read, in a file that has several")
     parser.add_argument("--json", action="store_true", help="print JSON, and nothing else, on stdout")
@@ -22,6 +25,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def execute(arguments: argparse.Namespace) -> None:
     with _stdout_to_stderr():
         facts = _describe(arguments)
+    for warning in facts["warnings"]:
+        logging.getLogger("fem_on").warning("%s", warning)
     if arguments.json:
         terminal.say(json.dumps(facts, indent=2, allow_nan=False))
         return
@@ -49,7 +54,10 @@ def _describe(arguments: argparse.Namespace) -> dict[str, Any]:
     length = float(np.linalg.norm(step - origin))
     facts = describe(problem.domain.transformed(-origin / length, 1 / length))
     unit = problem.scales.units.get("coordinates", facts["length_unit"])
-    return plain({**facts, "length_unit": unit, "groups": problem.groups, "notes": problem.notes})
+    warnings = tuple(dict.fromkeys([*problem.domain.warnings, *problem.warnings]))
+    return plain(
+        facts | {"length_unit": unit, "groups": problem.groups, "notes": problem.notes, "warnings": warnings}
+    )
 
 
 def _rows(facts: dict[str, Any]) -> dict[str, object]:

@@ -42,6 +42,8 @@ def _write(arguments: argparse.Namespace) -> None:
     problem, mesh = mesh_for(options.read_case(arguments))
     for note in problem.notes:
         logging.getLogger("fem_on").info("%s", note)
+    for warning in problem.warnings:
+        logging.getLogger("fem_on").warning("%s", warning)
     placed = Mesh(problem.scales.place(mesh.points), mesh.cells)
     with writing(file):
         file.parent.mkdir(parents=True, exist_ok=True)

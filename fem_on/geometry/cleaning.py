@@ -1,6 +1,5 @@
 """Turn what a file holds into a valid mesh with the same area, or say why that cannot be done."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -11,35 +10,33 @@ from fem_on.errors import InputError
 from fem_on.geometry import seams
 from fem_on.geometry.mesh import Mesh
 from fem_on.geometry.raw import Block, RawMesh, place
-from fem_on.geometry.supplied import Supplied
 from fem_on.geometry.topology import compact, separate_pinches
 from fem_on.geometry.triangulation import follow_curves, triangulate
 
 _FLAT = 1e-5  # of the mesh's width: files often round to six digits
+_DEPTH = "If z is a height or a depth, set domain.crs to the system of x and y, or set z to 0."
 
 
-def clean(raw: RawMesh, project: Callable[[Floats], Floats] | None = None) -> Supplied:
-    """The domain of a raw mesh. `project` moves the points once they lie in a plane."""
-    notes = list(raw.notes)
-    blocks = [block for block in raw.blocks if len(block.nodes)]
-    if not blocks:
-        raise InputError("There are no cells. Mesh the domain's surface and save it again.")
-    dim = 2 if any(block.corners > 2 for block in blocks) else 1
-    blocks = [block for block in blocks if (block.corners > 2) == (dim == 2)]
-    used, blocks = _in_use(raw.points, blocks)
-    points = _flatten(np.asarray(raw.points[used], dtype=float), dim, notes)
-    if project:
-        points = project(points)
+def clean(raw: RawMesh, notes: list[str], warnings: list[str]) -> tuple[Mesh, dict[str, Floats]]:
+    """The valid mesh, and the file's data at its vertices."""
+    used, blocks = in_use(raw)
+    dim = 2 if blocks[0].corners > 2 else 1
+    points = _flatten(np.asarray(raw.points[used], dtype=float), dim, notes, warnings)
     blocks = seams.weld(points, blocks, notes, everywhere=raw.structured or dim == 1)
     blocks = _once_each(blocks, notes)
     kept, cells, rows = (_lines if dim == 1 else _triangles)(points, blocks, notes)
     mesh = Mesh(points[kept], cells)
     fields = {name: _to_vertices(mesh, _columns(data)[rows]) for name, data in raw.cell_data.items()}
     fields |= {name: _columns(data)[used[kept]] for name, data in raw.point_data.items()}
-    return Supplied(mesh, fields, notes=tuple(notes))
+    return mesh, fields
 
 
-def _in_use(points: Floats, blocks: list[Block]) -> tuple[Integers, list[Block]]:
+def in_use(raw: RawMesh) -> tuple[Integers, list[Block]]:
+    """The nodes of the cells of the highest dimension, and those cells, renumbered to match."""
+    points, blocks = raw.points, [block for block in raw.blocks if len(block.nodes)]
+    if not blocks:
+        raise InputError("There are no cells. Mesh the domain's surface and save it again.")
+    blocks = [block for block in blocks if block.corners > 2] or blocks
     nodes = np.concatenate([block.nodes.ravel() for block in blocks])
     if nodes.min() < 0 or nodes.max() >= len(points):
         raise InputError("A cell refers to a node that is not there. Export the mesh again.")
@@ -56,7 +53,7 @@ def _in_use(points: Floats, blocks: list[Block]) -> tuple[Integers, list[Block]]
     ]
 
 
-def _flatten(points: Floats, dim: int, notes: list[str]) -> Floats:
+def _flatten(points: Floats, dim: int, notes: list[str], warnings: list[str]) -> Floats:
     """Coordinates within the line or plane that the points lie in."""
     if points.shape[1] < dim:
         raise InputError("Triangles need points with two coordinates.")
@@ -68,7 +65,12 @@ def _flatten(points: Floats, dim: int, notes: list[str]) -> Floats:
         axes = np.sort(np.argsort(-spans, kind="stable")[:dim])
         if axes[-1] >= dim:
             names = " and ".join("xyz"[axis] for axis in axes)
-            notes.append(f"The mesh lies along {names}, used here as {' and '.join('xy'[:dim])}.")
+            turned = f"The mesh lies along {names}, used here as {' and '.join('xy'[:dim])}."
+            # Degrees are so much smaller than depths in metres that x or y can seem to be constant.
+            if dim == 2 and spans.all():
+                warnings.append(f"{turned} {_DEPTH}")
+            else:
+                notes.append(turned)
         return np.ascontiguousarray(points[:, axes])
     offsets = points - points.mean(axis=0)
     basis = np.linalg.svd(offsets, full_matrices=False)[2][:dim]
@@ -79,10 +81,7 @@ def _flatten(points: Floats, dim: int, notes: list[str]) -> Floats:
             "(in Gmsh, define a Plane Surface, and a Physical Surface if there are other physical groups)."
         )
     if bulge > slack:
-        raise InputError(
-            f"The mesh is a curved surface, up to {bulge:.3g} away from a plane. "
-            "Give a flat mesh: if z is a height or a depth, set it to 0."
-        )
+        raise InputError(f"The mesh is a curved surface, up to {bulge:.3g} away from a plane. {_DEPTH}")
     if dim == 1:
         basis *= np.sign(basis[0, np.abs(basis[0]).argmax()])
         notes.append(f"The mesh lies along a slanting line; x is measured along {place(basis[0].round(6))}.")
@@ -93,7 +92,10 @@ def _flatten(points: Floats, dim: int, notes: list[str]) -> Floats:
     first = np.eye(3)[axis] - normal[axis] * normal
     basis = np.array([first, np.cross(normal, first)]) / np.linalg.norm(first)
     x, y = (place(direction.round(6) + 0.0) for direction in basis)
-    notes.append(f"The mesh lies in a tilted plane; x is measured along {x} and y along {y}.")
+    warnings.append(
+        f"The mesh lies in a tilted plane, and was laid flat: x is measured along {x} and y along {y}. "
+        + _DEPTH
+    )
     return points @ basis.T
 
 

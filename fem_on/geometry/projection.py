@@ -9,6 +9,9 @@ import numpy as np
 from fem_on.arrays import Floats
 from fem_on.errors import InputError
 
+# The distortion of lengths up to which a grid is kept. UTM stays within 0.1% in its own zone.
+_TRUE_TO_SCALE = 0.005
+
 
 @dataclass(frozen=True)
 class Projection:
@@ -25,27 +28,33 @@ class Projection:
     geographic: bool
 
     def to_metres(self, points: Floats) -> Floats:
-        return _transform(self.crs, self.crs_metres, points)
+        return transform(self.crs, self.crs_metres, points)
 
     def to_file(self, points: Floats) -> Floats:
-        return _transform(self.crs_metres, self.crs, points)
+        return transform(self.crs_metres, self.crs, points)
 
 
-def _transform(source: str, target: str, points: Floats) -> Floats:
+def transform(source: str, target: str, points: Floats) -> Floats:
     points = np.asarray(points, dtype=float)
     if source == target:
         return points.copy()
     x, y = points.reshape(-1, 2).T
-    return np.column_stack(_transformer(source, target).transform(x.tolist(), y.tolist())).reshape(
+    return np.column_stack(transformer(source, target).transform(x.tolist(), y.tolist())).reshape(
         points.shape
     )
 
 
 @lru_cache(maxsize=16)
-def _transformer(source: str, target: str) -> Any:
+def transformer(source: str, target: str) -> Any:
+    """A pyproj Transformer for points in the order (east, north)."""
     import pyproj
 
-    return pyproj.Transformer.from_crs(source, target, always_xy=True)
+    pyproj.network.set_network_enabled(False)  # PROJ could otherwise download datum grids
+    try:
+        return pyproj.Transformer.from_crs(source, target, always_xy=True)
+    except pyproj.exceptions.ProjError:
+        names = (getattr(parse_crs(text), "name", "plain coordinates") for text in (source, target))
+        raise InputError("There is no way from {!r} to {!r}. Check the crs.".format(*names)) from None
 
 
 def parse_crs(text: str) -> Any:
@@ -58,9 +67,7 @@ def parse_crs(text: str) -> Any:
         crs: Any = pyproj.CRS.from_user_input(text.strip()).to_2d()
     except pyproj.exceptions.CRSError:
         raise InputError(f'The CRS {text[:80]!r} is not known. Give a code such as "EPSG:4326".') from None
-    if crs.is_bound:
-        crs = crs.source_crs
-    if crs is None or crs.is_engineering or crs.name.lower().startswith("undefined"):
+    if crs.is_engineering or crs.name.lower().startswith("undefined"):
         return None
     if not (crs.is_geographic or crs.is_projected):
         raise InputError(f"The CRS {crs.name!r} is not one for maps. Give a geographic or projected CRS.")
@@ -75,8 +82,11 @@ def choose_projection(crs: Any, points: Floats, notes: list[str]) -> Projection:
     """Metres for these points: the file's own grid if it is true to scale, or else an equal-area plane."""
     import pyproj
 
-    if points.shape[1] != 2:
-        raise InputError("A CRS needs a two-dimensional domain. Leave out crs.")
+    if crs.is_bound:  # the CRS carries its shift to WGS 84 (TOWGS84), which the metres must keep
+        plain = choose_projection(crs.source_crs, points, notes)
+        metres = pyproj.crs.BoundCRS(plain.crs_metres, crs.target_crs, crs.coordinate_operation).to_wkt()
+        own = crs.to_wkt()
+        return Projection(own, own if plain.crs_metres == plain.crs else metres, plain.geographic)
     own, unit = crs.to_string(), crs.axis_info[0]
     if crs.is_geographic:
         degrees = points * degrees_per_unit(crs)
@@ -84,12 +94,13 @@ def choose_projection(crs: Any, points: Floats, notes: list[str]) -> Projection:
         return Projection(own, _equal_area(crs, degrees, notes), True)
 
     sample = points[:: len(points) // 200 + 1]
-    degrees = _transform(own, crs.geodetic_crs.to_wkt(), sample) * degrees_per_unit(crs.geodetic_crs)
+    degrees = transform(own, crs.geodetic_crs.to_wkt(), sample) * degrees_per_unit(crs.geodetic_crs)
     if not np.isfinite(degrees).all():
         raise InputError(f"The coordinates lie outside the range of {crs.name}. Give the right crs.")
     factors = pyproj.Proj(crs).get_factors(*degrees.T)
-    stretch = np.abs(np.array([factors.meridional_scale, factors.parallel_scale]) - 1).max()
-    if stretch > 0.005:
+    # The axes of Tissot's ellipse: under shear, the extremes lie along neither meridian nor parallel.
+    stretch = np.abs(np.array([factors.tissot_semimajor, factors.tissot_semiminor]) - 1).max()
+    if stretch > _TRUE_TO_SCALE:
         notes.append(f"{crs.name} distorts lengths here by up to {stretch:.1%}.")
         return Projection(own, _equal_area(crs, degrees, notes), False)
     if unit.unit_conversion_factor == 1:
@@ -101,6 +112,10 @@ def choose_projection(crs: Any, points: Floats, notes: list[str]) -> Projection:
     for axis in description["coordinate_system"]["axis"]:
         axis["unit"] = "metre"
     return Projection(own, pyproj.CRS.from_json_dict(description).to_wkt(), False)
+
+
+def could_be_degrees(points: Floats) -> bool:
+    return bool((np.abs(points).max(axis=0, initial=0) <= [360, 90 + 1e-9]).all())
 
 
 def check_degrees(degrees: Floats) -> None:

@@ -35,6 +35,7 @@ class RawMesh:
 
     Attributes:
         structured: The cells come from a grid, which repeats its points where it closes on itself.
+        crs: The coordinate reference system, if the file names one.
     """
 
     points: Floats
@@ -43,6 +44,8 @@ class RawMesh:
     cell_data: Mapping[str, Floats] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     structured: bool = False
+    warnings: tuple[str, ...] = ()
+    crs: str | None = None
 
     @classmethod
     def of(cls, mesh: Mesh, fields: Mapping[str, Floats]) -> Self:

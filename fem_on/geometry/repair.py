@@ -20,8 +20,8 @@ def rings_of(polygon: Any) -> list[Floats]:
     return [shapely.get_coordinates(ring)[:-1] for ring in shapely.get_rings(polygon)]
 
 
-def unite(polygons: list[Any], notes: list[str]) -> Any:
-    """One valid MultiPolygon that covers them all."""
+def repaired(polygons: list[Any], notes: list[str]) -> list[Any]:
+    """Valid polygons that cover the same places."""
     broken = [polygon for polygon in polygons if not polygon.is_valid]
     if broken:
         reason = shapely.is_valid_reason(broken[0]).replace("[", " at [").lower()
@@ -29,6 +29,12 @@ def unite(polygons: list[Any], notes: list[str]) -> Any:
     parts = _polygons(shapely.make_valid(polygons, method="structure", keep_collapsed=False))
     if not parts:
         raise InputError("The outline encloses no area. Give polygons with three or more distinct corners.")
+    return parts
+
+
+def unite(polygons: list[Any], notes: list[str]) -> Any:
+    """One valid MultiPolygon that covers them all."""
+    parts = repaired(polygons, notes)
     region = shapely.MultiPolygon(_polygons(shapely.union_all(parts)))
     if len(parts) > 1:
         # Neighbours whose shared border differs only by rounding are meant to join.

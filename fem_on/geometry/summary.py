@@ -32,4 +32,5 @@ def describe(domain: Domain) -> dict[str, Any]:
         "crs": domain.projection.crs if domain.projection else None,
         "fields": list(domain.field_names),
         "notes": list(domain.notes),
+        "warnings": list(domain.warnings),
     }

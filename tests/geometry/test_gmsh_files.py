@@ -24,7 +24,16 @@ def script(tmp_path, text):
 
 @pytest.mark.parametrize(
     ("version", "binary", "order", "groups"),
-    [(2.2, 0, 1, 2), (2.2, 1, 2, 1), (4.1, 0, 3, 0), (4.1, 1, 2, 2), (4, 0, 1, 1), (4.1, 1, 5, 0)],
+    [
+        (2.2, 0, 1, 2),
+        (2.2, 1, 1, 0),
+        (2.2, 0, 2, 0),
+        (2.2, 1, 2, 1),
+        (4.1, 0, 3, 0),
+        (4.1, 1, 2, 2),
+        (4, 0, 1, 1),
+        (4.1, 1, 5, 0),
+    ],
 )
 def test_msh_versions_orders_and_groups(tmp_path, version, binary, order, groups):
     path = tmp_path / "a.msh"

@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 
 from fem_on.errors import InputError
 from fem_on.geometry import Domain, Mesh, boundary_facets
-from fem_on.geometry.cleaning import clean
+from fem_on.geometry.domain import Supplied
 from fem_on.geometry.raw import Block, RawMesh
 
 
@@ -30,7 +30,7 @@ def perimeter(domain):
 
 def polygons(points, cells):
     cells = np.array(cells)
-    return clean(
+    return Supplied.of(
         RawMesh(np.array(points, dtype=float), [Block(cells, cells.shape[1], np.arange(len(cells)))])
     )
 

@@ -1,5 +1,6 @@
 """Mesh formats, written by the libraries that users write them with."""
 
+import h5py
 import meshio
 import numpy as np
 import pytest
@@ -185,3 +186,85 @@ def test_a_damaged_byte_gives_a_domain_or_a_message(tmp_path, name, options):
         except InputError:
             refused += 1
     assert refused > 20
+
+
+@pytest.mark.parametrize("bed", [POINTS[:, 0] * 5, np.sin(POINTS[:, 0]) * 2e4, POINTS[:, 0] * 1e-4 + 7])
+def test_with_a_crs_z_is_a_field(tmp_path, bed):
+    meshio.Mesh(np.column_stack([FLAT / 100, bed]), MIXED).write(tmp_path / "a.mesh")
+    domain = read_domain(tmp_path / "a.mesh", crs="EPSG:4326")
+    assert domain.area == pytest.approx(16 * 1113.195 * 1105.743, rel=1e-5)
+    assert domain.field("z")[1] == pytest.approx(bed)
+
+
+def test_laying_a_tilted_mesh_flat_is_a_warning(tmp_path):
+    meshio.Mesh(np.column_stack([FLAT, 0.75 * FLAT[:, 0]]), MIXED).write(tmp_path / "a.mesh")
+    domain = read_domain(tmp_path / "a.mesh")
+    assert domain.area == pytest.approx(20) and "domain.crs" in domain.warnings[0]
+
+
+@pytest.mark.parametrize(("name", "end"), [("a.mesh", 4), ("a.meshb", 12)])
+def test_medit_without_end(tmp_path, name, end):
+    meshio.Mesh(POINTS, MIXED).write(tmp_path / name)
+    (tmp_path / name).write_bytes((tmp_path / name).read_bytes()[:-end])
+    domain = read_domain(tmp_path / name)
+    assert_frame(domain)
+    assert domain.warnings == ()
+
+
+def coastal_grid(title="bay"):
+    cells = [*halves(QUADS[:3]), *QUADS[3:]]
+    nodes = [f"{k} {x} {y:.3E} {x}".replace("E", "D") for k, (x, y) in enumerate(FLAT, 1)]
+    rows = [f"{k} {len(cell)} " + " ".join(map(str, cell + 1)) for k, cell in enumerate(cells, 1)]
+    return "\r\n".join([title, f"{len(cells)} 16 ! NE, NP", *nodes, *rows, "0 = Number of open boundaries"])
+
+
+@pytest.mark.parametrize("name", ["fort.14", "hgrid.gr3", "bay.grd", "bay"])
+def test_adcirc_and_schism_grids(tmp_path, name):
+    (tmp_path / name).write_text(coastal_grid(title="" if name == "bay" else "bay"))
+    domain = read_domain(tmp_path / name)
+    assert_frame(domain, depth=48)
+    assert "EPSG:4326" in domain.warnings[0]
+    (tmp_path / name).write_text(coastal_grid()[:-50])
+    with pytest.raises(InputError, match="cut short"):
+        read_domain(tmp_path / name)
+
+
+@pytest.mark.parametrize(("name", "title"), [("hgrid.ll", "bay"), ("hgrid.gr3", "bay epsg:4326")])
+def test_a_schism_grid_that_says_it_is_in_degrees(tmp_path, name, title):
+    (tmp_path / name).write_text(coastal_grid(title))
+    assert read_domain(tmp_path / name).projection.geographic
+
+
+def test_the_time_slices_of_opengeosys(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.update(points=POINTS[None], cells=QUADS.ravel()[None], food=np.outer([1, 2, 3], POINTS[:, 0]))
+    item = '<DataItem Dimensions="{}" Format="HDF">a.h5:/{}</DataItem>'.format
+    steps = [
+        f"<Grid><Geometry>{item('16 3', 'points|0 0 0:1 1 1:1 16 3:3 16 3')}</Geometry>"
+        f'<Topology Type="Quadrilateral">{item(32, "cells|0 0:1 1:1 32:3 32")}</Topology>'
+        f'<Attribute Name="food">{item(16, f"food|{step} 0:1 1:1 16:3 16")}</Attribute></Grid>'
+        for step in range(2)
+    ]
+    (tmp_path / "a.xdmf").write_text(
+        f'<Xdmf><Domain><Grid CollectionType="Temporal">{"".join(steps)}</Grid></Domain></Xdmf>'
+    )
+    assert_frame(read_domain(tmp_path / "a.xdmf"), food=96)
+
+
+def test_the_cell_tags_of_dolfinx_are_fields(tmp_path):
+    from fem_on.runtime.stack import MPI, dolfinx
+
+    mesh = dolfinx.mesh.create_unit_square(MPI.COMM_SELF, 4, 4)
+    mesh.topology.create_connectivity(1, 2)
+    with dolfinx.io.XDMFFile(MPI.COMM_SELF, tmp_path / "a.xdmf", "w") as file:
+        file.write_mesh(mesh)
+        for name, dim, edge in [("reeds", 2, 0.26), ("everywhere", 2, 1), ("walls", 1, 0)]:
+            chosen = dolfinx.mesh.locate_entities(mesh, dim, lambda x, edge=edge: x[0] <= edge + 1e-9)
+            tags = dolfinx.mesh.meshtags(mesh, dim, chosen, 8)
+            tags.name = name
+            file.write_meshtags(tags, mesh.geometry)
+    domain = read_domain(tmp_path / "a.xdmf")
+    assert domain.field_names == ("reeds", "everywhere")
+    read, reeds = domain.field("reeds")
+    assert reeds[read.points[:, 0] == 0] == pytest.approx(8)
+    assert read.weights @ reeds == pytest.approx(2)

@@ -1,7 +1,6 @@
 """Outlines from a GIS: formats, projections and repairs."""
 
 import json
-import sys
 import zipfile
 
 import numpy as np
@@ -70,8 +69,7 @@ def assert_meshes(domain, most=4000):
         },
     ],
 )
-def test_geojson_in_its_many_forms_needs_no_gdal(tmp_path, wrap, monkeypatch):
-    monkeypatch.setitem(sys.modules, "pyogrio", None)
+def test_geojson_in_its_many_forms(tmp_path, wrap):
     domain = read_json(tmp_path, wrap(POND))
     assert (domain.area, domain.holes, domain.components) == (
         pytest.approx(geodesic_area(POND), rel=1e-5),
@@ -138,7 +136,7 @@ def test_web_mercator_gives_the_true_area(tmp_path):
     assert domain.area == pytest.approx(geodesic_area(POND), rel=1e-5)
 
 
-def test_shapefiles_plain_zipped_and_incomplete(tmp_path, monkeypatch):
+def test_shapefiles_plain_zipped_and_incomplete(tmp_path):
     write_layer(tmp_path / "pond.shp", POND)
     with zipfile.ZipFile(tmp_path / "pond.zip", "w") as archive:
         for part in tmp_path.glob("pond.[sdp]*"):
@@ -154,9 +152,6 @@ def test_shapefiles_plain_zipped_and_incomplete(tmp_path, monkeypatch):
     (tmp_path / "POND.SHX").unlink()
     with pytest.raises(InputError, match="shx"):
         read_domain(tmp_path / "POND.SHP")
-    monkeypatch.setitem(sys.modules, "pyogrio", None)
-    with pytest.raises(InputError, match=r'pip install "\.\[gis\]"'):
-        read_domain(tmp_path / "pond.zip")
 
 
 def test_geopackage_layers(tmp_path):
@@ -216,7 +211,7 @@ def test_any_scribble_can_be_meshed(tmp_path_factory, seed, on_grid):
 @pytest.mark.parametrize(
     ("document", "crs", "reason"),
     [
-        (shapely.LineString(POND.exterior).__geo_interface__, None, "only 1 LineString"),
+        (POND.centroid.__geo_interface__, None, "only 1 Point"),
         (
             {"type": "FeatureCollection", "features": [{"type": "Feature", "geometry": None}]},
             None,

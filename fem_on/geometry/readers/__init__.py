@@ -1,19 +1,22 @@
-"""Read a domain from a mesh file, a Gmsh script or a GIS outline."""
+"""Read a domain from a mesh file, a Gmsh script, a GIS outline or a raster mask."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 
-from fem_on.arrays import Floats
+import numpy as np
+
 from fem_on.errors import InputError
-from fem_on.geometry.cleaning import clean
-from fem_on.geometry.domain import Domain
-from fem_on.geometry.projection import Projection, choose_projection, parse_crs
+from fem_on.geometry.cleaning import in_use
+from fem_on.geometry.domain import Domain, Supplied
+from fem_on.geometry.projection import choose_projection, could_be_degrees, parse_crs
 from fem_on.geometry.raw import RawMesh
 from fem_on.text import require_file
 
-# The module that reads each kind of file, imported when it is needed.
+# The module that reads each kind of mesh, imported when it is needed. Any other file goes to GDAL.
 _MESHES = {
     **dict.fromkeys([".msh", ".msh2", ".msh4"], "msh"),
     ".geo": "geo",
@@ -21,8 +24,8 @@ _MESHES = {
     **dict.fromkeys([".vtk", ".vtu", ".pvtu", ".vtp", ".vts", ".vtr", ".vti"], "vtk"),
     **dict.fromkeys([".ele", ".node"], "triangle"),
     **dict.fromkeys([".mesh", ".meshb"], "medit"),
+    **dict.fromkeys([".14", ".gr3", ".ll"], "adcirc"),
 }
-_OUTLINES = (".geojson", ".json", ".shp", ".zip", ".gpkg")
 
 
 def read_domain(path: str | os.PathLike[str], *, crs: str | None = None, layer: str | None = None) -> Domain:
@@ -30,22 +33,36 @@ def read_domain(path: str | os.PathLike[str], *, crs: str | None = None, layer: 
 
     Args:
         crs: The coordinate reference system, in place of the file's own; "none" for plain coordinates.
-        layer: The layer to use, in a GeoPackage or a zip that has several with polygons.
+        layer: The layer, band or variable to use, in a file that has several.
     """
     path = Path(path)
+    with reading(path):
+        reader = _MESHES.get(path.suffix.lower())
+        if reader is None and import_module(f"{__name__}.adcirc").is_grid(path):
+            reader = "adcirc"
+        if reader is None:
+            return import_module(f"{__name__}.outlines").read(path, crs, layer)
+        if layer is not None:
+            raise InputError("This kind of file has no layers. Leave out layer.")
+        raw = import_module(f"{__name__}.{reader}").read(path)
+        crs = crs or raw.crs
+        if reader == "adcirc" and crs is None and could_be_degrees(raw.points):
+            doubt = (
+                f"{path.name} names no CRS, and its coordinates are used as plain lengths. If they are "
+                'longitude and latitude, set domain.crs to "EPSG:4326"; if not, to "none".'
+            )
+            raw = replace(raw, warnings=(doubt,))
+        return _placed(raw, crs)
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Refuse a missing or empty file, and name the file in any error of the block."""
     require_file(path)
-    suffix = path.suffix.lower()
     try:
-        if suffix not in _MESHES and suffix not in _OUTLINES:
-            known = ", ".join([*_MESHES, *_OUTLINES])
-            raise InputError(f"The file's ending is not that of a domain. Give one of {known}.")
         if not path.stat().st_size:
             raise InputError("The file is empty. Save it again.")
-        if layer is not None and suffix not in (".shp", ".zip", ".gpkg"):
-            raise InputError("This kind of file has no layers. Leave out layer.")
-        if suffix in _OUTLINES:
-            return import_module(f"{__name__}.outlines").read(path, crs, layer)
-        return _placed(import_module(f"{__name__}.{_MESHES[suffix]}").read(path), crs)
+        yield
     except OSError as error:
         raise InputError(f"Cannot read {error.filename or path}: {error.strerror or error}.") from None
     except MemoryError:
@@ -54,16 +71,33 @@ def read_domain(path: str | os.PathLike[str], *, crs: str | None = None, layer: 
         raise InputError(str(error) if str(path) in str(error) else f"{path}: {error}") from None
 
 
+def companions(path: Path) -> list[Path]:
+    """The files beside a domain file that give it its shape or its place, in a fixed order."""
+    suffix = path.suffix.lower()
+    known = {".shp": [".prj"], ".node": [".ele"], ".ele": [".node"], ".tab": [".map"]}
+    if suffix in _MESHES or suffix in (".geojson", ".json", ".zip", ".gpkg"):
+        endings = known.get(suffix, [])
+    else:
+        worlds = [f"{suffix}w", f"{suffix[:2]}{suffix[-1:]}w", ".wld"] if suffix else []
+        endings = known.get(suffix, [".prj", ".hdr", f"{suffix}.aux.xml", *worlds])
+    return [file for ending in endings if (file := path.with_suffix(ending)).is_file()]
+
+
 def _placed(raw: RawMesh, crs: str | None) -> Domain:
+    """With a CRS, x and y are the place on the map, and z is data."""
     system = None if crs is None else parse_crs(crs)
     if system is None:
-        return clean(raw)
-    chosen: list[Projection] = []
-    notes: list[str] = []
-
-    def project(points: Floats) -> Floats:
-        chosen.append(choose_projection(system, points, notes))
-        return chosen[0].to_metres(points)
-
-    domain = clean(raw, project)
-    return replace(domain, projection=chosen[0], notes=(*notes, *domain.notes))
+        return Supplied.of(raw)
+    used, blocks = in_use(raw)
+    places = np.asarray(raw.points[used, :2], dtype=float)
+    if blocks[0].corners == 2 or places.shape[1] < 2 or not np.ptp(places, axis=0).all():
+        raise InputError("A CRS needs a mesh that covers an area in x and y. Leave out crs.")
+    notes, data = list(raw.notes), dict(raw.point_data)
+    projection = choose_projection(system, places, notes)
+    if raw.points[used, 2:].any() and "z" not in data:
+        data["z"] = raw.points[:, 2]
+        notes.append('The z coordinate is taken as a height or a depth, and kept as the field "z".')
+    points = np.zeros((len(raw.points), 2))
+    points[used] = projection.to_metres(places)
+    domain = Supplied.of(replace(raw, points=points, point_data=data, notes=tuple(notes)))
+    return replace(domain, projection=projection)

@@ -1,29 +1,32 @@
-"""GeoJSON, read without GDAL."""
+"""GeoJSON. GDAL would refuse the encodings that Windows writes, and skip malformed shapes without a word."""
 
 import json
-from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import shapely
 
 from fem_on.arrays import Floats
 from fem_on.errors import InputError
 from fem_on.text import read_text
 
-_MEMBERS = {"featurecollection": "features", "geometrycollection": "geometries"}
 
-
-def read(path: Path, notes: list[str]) -> tuple[list[list[Floats]], str | None]:
-    """Each polygon's rings, and the CRS if the file names one."""
+def read(path: Path) -> tuple[list[Any], dict[str, list[Any]], str | None] | None:
+    """Each feature's shape, the columns of their properties and the CRS. None for the JSON of other GIS."""
     try:
         text = read_text(path, strict=False)
         try:
             document = json.loads(text)
         except json.JSONDecodeError:  # in Shift JIS and its like, a letter's second byte can be a backslash
             document = json.loads(text.replace("\ufffd\\", ""))
-        return polygons_in(document, notes), _crs(document)
+        if document.get("type") == "Topology" or "geometryType" in document:
+            return None
+        features = list(_features(document))
+        names = dict.fromkeys(name for _, properties in features for name in properties)
+        columns = {name: [properties.get(name) for _, properties in features] for name in names}
+        return [_shape(geometry) for geometry, _ in features], columns, _crs(document)
     except json.JSONDecodeError as error:
         raise InputError(f"It is not valid JSON ({error}). Export it again.") from None
     except (ValueError, TypeError, KeyError, AttributeError, IndexError, OverflowError, RecursionError):
@@ -33,45 +36,51 @@ def read(path: Path, notes: list[str]) -> tuple[list[list[Floats]], str | None]:
         ) from None
 
 
-def polygons_in(document: Any, notes: list[str]) -> list[list[Floats]]:
-    polygons, others = [], Counter[str]()
-    for geometry in _geometries(document):
-        kind = geometry["type"].strip().lower()
-        if kind in ("polygon", "multipolygon"):
-            parts = [geometry["coordinates"]] if kind == "polygon" else geometry["coordinates"]
-            polygons += [[_ring(ring) for ring in part if len(ring)] for part in parts if any(map(len, part))]
-        else:
-            others[geometry["type"][:30]] += 1
-    listed = ", ".join(f"{count} {kind}" for kind, count in others.items())
-    if not polygons:
-        raise InputError(
-            f"There are no polygons{listed and f', only {listed}'}. Export the outline as polygons."
-        )
-    if others:
-        notes.append(f"Left out what is not a polygon: {listed}.")
-    return polygons
-
-
-def _geometries(item: Any) -> Iterator[Any]:
+def _features(item: Any) -> Iterator[tuple[Any, dict[str, Any]]]:
     kind = "" if item is None else item["type"].strip().lower()
-    if kind == "feature":
-        yield from _geometries(item.get("geometry"))
-    elif kind in _MEMBERS:
-        for member in item[_MEMBERS[kind]]:
-            yield from _geometries(member)
+    if kind == "featurecollection":
+        for member in item["features"]:
+            yield from _features(member)
+    elif kind == "feature":
+        properties = item.get("properties")
+        yield item.get("geometry"), properties if isinstance(properties, dict) else {}
     elif kind:
-        yield item
+        yield item, {}
 
 
-def _ring(positions: Any) -> Floats:
+def _shape(geometry: Any) -> Any:
+    if geometry is None:
+        return None
+    kind = geometry["type"].strip().lower()
+    if kind == "geometrycollection":
+        return shapely.GeometryCollection([_shape(part) for part in geometry["geometries"] if part])
+    build = {"point": _point, "linestring": _line, "polygon": _polygon}[kind.removeprefix("multi")]
+    parts = geometry["coordinates"] if kind.startswith("multi") else [geometry["coordinates"]]
+    shapes = [build(part) for part in parts if len(part)]
+    return shapes[0] if len(shapes) == 1 else shapely.GeometryCollection(shapes)
+
+
+def _point(position: Any) -> Any:
+    return shapely.Point(_positions([position], 1))
+
+
+def _line(positions: Any) -> Any:
+    return shapely.LineString(_positions(positions, 2))
+
+
+def _polygon(rings: Any) -> Any:
+    shell, *holes = [_positions(ring, 4) for ring in rings if len(ring)] or [None]
+    return shapely.Polygon(shell, holes)
+
+
+def _positions(positions: Any, least: int) -> Floats:
+    """Too few positions are padded, and the shape is dropped later as having no size."""
     if any(isinstance(position, str) for position in positions):
         raise TypeError
-    ring = np.array([(position[0], position[1]) for position in positions], dtype=float).reshape(
-        len(positions), 2
-    )
-    if not (np.abs(ring) < 1e100).all():
+    points = np.array([(position[0], position[1]) for position in positions], dtype=float)
+    if not (np.abs(points) < 1e100).all():
         raise InputError("A coordinate is missing, NaN or infinite. Mend it, or export the outline again.")
-    return ring
+    return np.vstack([points.reshape(len(positions), 2), *[points[:1]] * (least - len(points))])
 
 
 def _crs(document: Any) -> str | None:

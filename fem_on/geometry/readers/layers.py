@@ -1,121 +1,187 @@
-"""Shapefiles, zipped or not, and GeoPackages, through pyogrio."""
+"""A layer of polygons, lines or points, from any vector file that GDAL reads, zipped or not."""
 
-import shutil
-import warnings
 import zipfile
 import zlib
-from pathlib import Path, PurePosixPath
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any, Literal
 
+import numpy as np
 import shapely
 
-from fem_on.arrays import Floats
 from fem_on.errors import InputError
-from fem_on.geometry.readers.geojson import polygons_in
+from fem_on.geometry.readers import geojson
+from fem_on.geometry.readers.gdal import INDIRECT_DRIVERS, OFFLINE, UnknownFormat, crs_of, start_of
+from fem_on.geometry.readers.isolated import run_worker
 from fem_on.geometry.readers.plain import sidecar
-from fem_on.text import read_text
 
-type _Contents = tuple[list[list[Floats]], str | None]
+# For each kind of layer: the dimensions that will do, best first, and GDAL's names for such layers.
+_KINDS = {"polygon": ((2, 1), ["Polygon", "Surface", "Line", "Curve"]), "point": ((0,), ["Point"])}
+_MIXED = ["Unknown", "Collection"]
+# Parts of another file in a zip, through which GDAL would open that file a second time.
+_PARTS = (".shx", ".dbf", ".dat", ".map", ".id", ".mid")
+_UNZIPPED_BYTES = 8 << 30
 
-_POLYGON_TYPES = (5, 15, 25)  # in a shapefile's header
-_UNZIPPED_BYTES = 4 << 30
 
+@dataclass(frozen=True, eq=False)
+class Layer:
+    """The features of one layer.
 
-def read(path: Path, layer: str | None, notes: list[str]) -> _Contents:
-    """Each polygon's rings, and the CRS if the file has one.
-
-    GDAL goes by a file's content and reads meanings into its name, and some of its formats fetch from the
-    network. So it is given only a file whose first bytes have been checked, under a plain name.
+    Attributes:
+        shapes: A shapely geometry for each feature.
+        columns: Each attribute as floats, with NaN where it is missing, or else as text.
+        format: "geojson", "kml" or "other"; they differ in what they take for granted.
     """
+
+    name: str
+    shapes: Any
+    columns: dict[str, Any]
+    crs: str | None
+    format: str = "other"
+    notes: list[str] = field(default_factory=list)
+
+
+def read_layer(
+    path: Path, layer: str | None = None, kind: Literal["polygon", "point"] = "polygon", columns: bool = True
+) -> Layer:
+    """The layer named, or the only one of its kind. Lines stand in for polygons in a file that has none."""
+    dimensions, declared = _KINDS[kind]
+    if path.suffix.lower() in (".geojson", ".json") and (contents := geojson.read(path)):
+        found = [_layer(path.stem, *contents, "geojson")]
+    else:
+        found = _through_gdal(path, declared + _MIXED, layer, columns)
+    holding = [
+        [each for each in found if (shapely.get_dimensions(parts_of(each.shapes)) == dimension).any()]
+        for dimension in dimensions
+    ]
+    if not any(holding):
+        others = counted([part for each in found for part in parts_of(each.shapes)])
+        raise InputError(f"There are no {kind}s{others and f', only {others}'}. Export a layer of {kind}s.")
+    fitting = next(filter(None, holding))
+    listed = ", ".join(repr(each.name) for each in fitting)
+    if layer is not None:
+        alike = [each for some in holding for each in some if each.name.casefold() == layer.casefold()]
+        if not alike:
+            raise InputError(f"There is no layer of {kind}s named {layer!r}. Choose from {listed}.")
+        return min(alike, key=lambda each: each.name != layer)
+    if len(fitting) == 1:
+        return fitting[0]
+    if any(each.format != "kml" for each in fitting):
+        raise InputError(f"There are several layers of {kind}s: {listed}. Name one with layer.")
+    # The layers of KML are the folders that its shapes were filed in.
+    shared = [name for name in fitting[0].columns if all(name in each.columns for each in fitting)]
+    return replace(
+        fitting[0],
+        shapes=np.concatenate([each.shapes for each in fitting]),
+        columns={name: np.concatenate([each.columns[name] for each in fitting]) for name in shared},
+        notes=[f"Took the folders {listed} together. To take one, name it with layer."],
+    )
+
+
+def parts_of(shapes: Any) -> Any:
+    """The single points, lines and polygons that make up these shapes."""
+    parts = shapely.get_parts(shapes)
+    while (shapely.get_type_id(parts) >= shapely.GeometryType.MULTIPOINT).any():
+        parts = shapely.get_parts(parts)
+    return parts[~shapely.is_empty(parts)]
+
+
+def counted(shapes: Sequence[Any]) -> str:
+    return ", ".join(f"{n} {kind}" for kind, n in Counter(shape.geom_type for shape in shapes).items())
+
+
+def _layer(name: str, shapes: Any, columns: Mapping[str, Any], crs: str | None, format: str) -> Layer:
+    shapes = np.array(shapes, dtype=object)
+    present = ~shapely.is_missing(shapes)
+    absent = len(shapes) - present.sum()
+    notes = [f"Left out {absent} feature(s) with no geometry that can be read."] if absent else []
+    kept = {key: _column(values)[present] for key, values in columns.items()}
+    return Layer(name, shapes[present], kept, crs, format, notes)
+
+
+def _column(values: Any) -> Any:
+    if all(value is None or isinstance(value, float | np.number | np.bool_ | int) for value in values):
+        return np.array(values, dtype=float)
+    return np.array(["" if value is None else str(value) for value in values], dtype=object)
+
+
+def _through_gdal(path: Path, declared: list[str], layer: str | None, columns: bool) -> list[Layer]:
     with TemporaryDirectory(prefix="fem_on-") as name:
         folder = Path(name)
-        if path.suffix.lower() == ".gpkg":
-            if not _start(path).startswith(b"SQLite format 3\0"):
-                raise InputError("This is not a GeoPackage. Export the outline again.")
-            (folder / "outline.gpkg").symlink_to(path.absolute())
-            return _features(folder / "outline.gpkg", layer, notes)
-        if path.suffix.lower() == ".zip":
-            _unzip(path, layer, folder)
-        else:
-            _choose([path.stem], layer)
-            for suffix in (".shp", ".shx", ".dbf", ".prj"):
-                if part := path if suffix == ".shp" else sidecar(path, suffix):
-                    (folder / f"outline{suffix}").symlink_to(part.absolute())
-        return _shapefile(folder / "outline.shp", notes)
+        zipped = path.suffix.lower() in (".zip", ".kmz")
+        sources = _unzipped(path, folder / "zip") if zipped else [path]
+        links = [_linked(source, folder / f"source{index}") for index, source in enumerate(sources)]
+        answer = run_worker(
+            "with_ogr",
+            Path("sources"),
+            declared,
+            layer,
+            columns,
+            content="\n".join(map(str, links)).encode(),
+            environment=OFFLINE | {"GDAL_SKIP": ",".join(INDIRECT_DRIVERS), "GML_DOWNLOAD_SCHEMA": "NO"},
+        )
+        for index, reason in answer["refused"].items():
+            if "not recognized as" not in reason:
+                reason = reason.replace(str(links[index].with_suffix("")), sources[index].stem)[:200]
+                raise InputError(f"{sources[index].name} is damaged ({reason}). Export it again.")
+        if len(answer["refused"]) == len(sources):
+            if zipped:
+                raise InputError("The zip holds no layer that GDAL reads. Unzip a mesh or a raster first.")
+            raise UnknownFormat("This is not in a vector format that GDAL reads. Export a GeoPackage.")
+        found: list[Layer] = []
+        for index, title, crs, blobs, values in answer["layers"]:
+            source = sources[index]
+            title = source.stem if title == links[index].stem else title
+            if zipped and any(each.name == title for each in found):
+                title = f"{source.relative_to(folder / 'zip').with_suffix('')}"
+            format = {".kml": "kml", ".geojson": "geojson"}.get(source.suffix.lower(), "other")
+            with np.errstate(invalid="ignore"):
+                shapes = shapely.from_wkb(blobs, on_invalid="fix")
+            found.append(_layer(title, shapes, values, crs_of(source, crs), format))
+        return found
 
 
-def _start(path: Path) -> bytes:
-    with path.open("rb") as file:
-        return file.read(100)
+def _linked(source: Path, link: Path) -> Path:
+    """Link a file and its sidecars under a plain name, as GDAL interprets names and writes beside files."""
+    if source.suffix.lower() == ".shp":
+        _check_shapefile(source)
+    if source.parent.suffix.lower() == ".gdb":  # a geodatabase is a folder
+        source = source.parent
+    for part in source.absolute().parent.iterdir():
+        ending = part.name[len(source.stem) :].lower()
+        alias = link.with_name(link.name + ending)
+        if part.name.lower() == source.stem.lower() + ending and ending[:1] in ("", "."):
+            if part.name == source.name:
+                alias.unlink(missing_ok=True)
+            if not alias.is_symlink():
+                alias.symlink_to(part)
+    return link.with_name(link.name + source.suffix.lower())
 
 
-def _choose(names: list[str], layer: str | None) -> str:
-    listed = ", ".join(map(repr, names))
-    if not names:
-        raise InputError("There is no layer of polygons. Export the outline as polygons.")
-    if layer is None and len(names) > 1:
-        raise InputError(f"There are several layers of polygons: {listed}. Name one with layer.")
-    matches = [name for name in names if layer is None or name.casefold() == layer.casefold()]
-    if not matches:
-        raise InputError(f"There is no layer of polygons named {layer!r}. Choose from {listed}.")
-    return layer if layer in matches else matches[0]
+def _check_shapefile(path: Path) -> None:
+    header = start_of(path, 28)
+    if not header.startswith(b"\0\0\x27\x0a"):
+        raise InputError(f"{path.name} is not a shapefile. Export it again.")
+    if path.stat().st_size < 2 * int.from_bytes(header[24:], "big"):  # GDAL would read what is left
+        raise InputError(f"{path.name} is cut short. Copy or export it again.")
+    if not sidecar(path, ".shx"):
+        raise InputError(f"The shapefile's index, {path.stem}.shx, is missing. Put it beside the .shp file.")
 
 
-def _unzip(path: Path, layer: str | None, folder: Path) -> None:
+def _unzipped(path: Path, folder: Path) -> list[Path]:
     try:
         with zipfile.ZipFile(path) as archive:
-            members = {info.filename.lower(): info for info in archive.infolist()}
-            layers = {}
-            for name, info in members.items():
-                if name.endswith(".shp") and not PurePosixPath(name).name.startswith("._"):
-                    with archive.open(info) as file:
-                        if int.from_bytes(file.read(36)[32:], "little") in _POLYGON_TYPES:
-                            stem = PurePosixPath(info.filename).stem
-                            layers[info.filename[:-4] if stem in layers else stem] = name[:-4]
-            chosen = layers[_choose(list(layers), layer)]
-            for suffix in (".shp", ".shx", ".dbf", ".prj"):
-                if member := members.get(chosen + suffix):
-                    if member.file_size > _UNZIPPED_BYTES:
-                        raise InputError(f"{member.filename} is larger than a shapefile can be.")
-                    with archive.open(member) as source, (folder / f"outline{suffix}").open("wb") as target:
-                        shutil.copyfileobj(source, target)
+            if sum(member.file_size for member in archive.infolist()) > _UNZIPPED_BYTES:
+                raise InputError(f"It unzips to more than {_UNZIPPED_BYTES >> 30} GB. Give the layer itself.")
+            archive.extractall(folder)
     except (zipfile.BadZipFile, zlib.error, RuntimeError, EOFError) as error:
-        raise InputError(f"Cannot unzip it ({error}). Give the shapefile itself.") from None
-
-
-def _shapefile(path: Path, notes: list[str]) -> _Contents:
-    header = _start(path)
-    if not header.startswith(b"\0\0\x27\x0a"):
-        raise InputError("This is not a shapefile. Export the outline again.")
-    if path.stat().st_size < 2 * int.from_bytes(header[24:28], "big"):
-        raise InputError("The shapefile is cut short. Copy or export it again.")
-    if not path.with_suffix(".shx").exists():
-        raise InputError("The shapefile's index, ending in .shx, is missing. Put it beside the .shp file.")
-    prj = path.with_suffix(".prj")
-    written = read_text(prj, strict=False).strip() if prj.exists() else ""
-    polygons, crs = _features(path, None, notes)
-    return polygons, crs or written or None
-
-
-def _features(path: Path, layer: str | None, notes: list[str]) -> _Contents:
-    try:
-        import pyogrio
-        from pyogrio.errors import CRSError, DataLayerError, DataSourceError
-    except ImportError:
-        raise InputError(
-            'Shapefiles and GeoPackages need pyogrio. Run `pip install ".[gis]"`, or export GeoJSON.'
-        ) from None
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # GDAL's remarks on ring order and dropped heights
-            kinds = ("Polygon", "Surface", "Unknown", "Collection")
-            names = [name for name, kind in pyogrio.list_layers(path) if any(k in str(kind) for k in kinds)]
-            meta, _, blobs, _ = pyogrio.raw.read(path, layer=_choose(names, layer), columns=[], force_2d=True)
-            shapes = shapely.from_wkb(blobs, on_invalid="fix")
-    except (DataSourceError, DataLayerError, CRSError, shapely.errors.ShapelyError, UnicodeError) as error:
-        reason = str(error).replace(f"{path.parent}/", "")[:200]
-        raise InputError(f"The file is damaged ({reason}). Export the outline again.") from None
-    if empty := sum(shape is None for shape in shapes):
-        notes.append(f"Left out {empty} feature(s) with no geometry that can be read.")
-    geometries = [shapely.geometry.mapping(shape) for shape in shapes if shape is not None]
-    return polygons_in({"type": "GeometryCollection", "geometries": geometries}, notes), meta["crs"]
+        raise InputError(f"Cannot unzip it ({error}). Give the layer itself.") from None
+    files = [file for file in sorted(folder.rglob("[!.]*")) if file.is_file()]
+    return [
+        file
+        for file in files
+        if file.suffix.lower() not in _PARTS and (file.parent.suffix.lower() != ".gdb" or file.name == "gdb")
+    ]

@@ -28,11 +28,12 @@ _SOLIDS = {
     "hexahedraq2": 33,
     "pyramids": 49,
 }
+_SPARE_VERTICES = 0.25  # a whole mesh may have a few, such as the centres of its arcs
 _DAMAGED = "The file is cut short or damaged. Export the mesh again."
 
 
 def read(path: Path) -> RawMesh:
-    tables = (_binary if path.suffix.lower() == ".meshb" else _text)(path)
+    tables, ended = (_binary if path.suffix.lower() == ".meshb" else _text)(path)
     if "vertices" not in tables:
         raise InputError("There are no Vertices. Export the mesh again.")
     blocks, references, count = [], [np.empty(0)], 0
@@ -42,18 +43,27 @@ def read(path: Path) -> RawMesh:
             blocks.append(Block(whole(rows[:, :-1]) - 1, corners, count + np.arange(len(rows)), per_side))
             references.append(rows[:, -1])
             count += len(rows)
-    return RawMesh(tables["vertices"][:, :-1], blocks, cell_data={"reference": np.concatenate(references)})
+    points, warnings = tables["vertices"][:, :-1], []
+    # End is optional. Without it, only vertices that no cell uses can show that a section is lost.
+    cells = [block for block in blocks if block.corners > 2] or blocks
+    unused = len(points) - len(np.unique(np.concatenate([[], *(block.nodes.ravel() for block in cells)])))
+    if unused > 0 and not ended:
+        doubt = (
+            f"{path.name} has no End, and {unused} of its vertices are in no cell, so it may be cut short."
+        )
+        if unused > _SPARE_VERTICES * len(points):
+            raise InputError(f"{doubt} If it is whole, add a last line End.")
+        warnings.append(doubt)
+    return RawMesh(points, blocks, {}, {"reference": np.concatenate(references)}, warnings=tuple(warnings))
 
 
-def _text(path: Path) -> dict[str, Floats]:
+def _text(path: Path) -> tuple[dict[str, Floats], bool]:
     text = re.sub("#.*", "", read_text(path, strict=False)).lower()
     head, *parts = re.split(r"(?<!\S)(?!nan\b|inf\b)([a-z]\w+)", text)
+    if parts[:1] == ["mfem"]:
+        raise InputError("This is a mesh of MFEM, not of Medit. Export it as VTK.")
     if head.strip() or parts[:1] != ["meshversionformatted"]:
         raise InputError("This is not a Medit mesh: it does not start with MeshVersionFormatted.")
-    if "end" not in parts[::2]:
-        raise InputError(
-            "Its last line, End, is missing, so it may be cut short. If it is whole, add that line."
-        )
     tables: dict[str, Floats] = {}
     dim = 0
     for name, body in zip(parts[::2], parts[1::2], strict=True):
@@ -71,10 +81,10 @@ def _text(path: Path) -> dict[str, Floats]:
             tables[name] = np.vstack([tables.get(name, np.empty((0, width))), values[1:].reshape(-1, width)])
         elif re.fullmatch(r"(triangles|quadrilaterals)[pq]\d", name):
             raise InputError(f"Its {name.title()} cannot be read. Export a mesh of first or second order.")
-    return tables
+    return tables, "end" in parts[::2]
 
 
-def _binary(path: Path) -> dict[str, Floats]:
+def _binary(path: Path) -> tuple[dict[str, Floats], bool]:
     """Each section is a keyword's code, the position of the next section, a count and the rows."""
     content, position = path.read_bytes(), 0
     order = {b"\1\0\0\0": "<", b"\0\0\0\1": ">"}.get(content[:4])
@@ -96,8 +106,8 @@ def _binary(path: Path) -> dict[str, Floats]:
         "i8" if version > 3 else "i4",
     )
     names = {code: name for name, (*_, code) in _CELLS.items()} | {4: "vertices"}
-    tables, dim = {}, 3
-    while (code := take("i4")[0]) != 54:
+    tables, dim, code = {}, 3, 0
+    while position < len(content) and (code := take("i4")[0]) != 54:
         following = int(take(link)[0])
         if code == 3:
             dim = 2 if take("i4")[0] == 2 else 3
@@ -111,4 +121,4 @@ def _binary(path: Path) -> dict[str, Floats]:
             if following < position:
                 raise InputError(_DAMAGED)
             position = following
-    return tables
+    return tables, code == 54

@@ -66,6 +66,8 @@ def read_nodes(
         count, body = body.split(b"\n", 1)
         if parametric and not dtypes:
             body = b" ".join(word for line in body.splitlines() for word in line.split()[:4])
+        elif parametric and dtypes:
+            body = _without_parameters(body, int(count), dtypes["i"])
         stream = _Stream(body, dtypes)
         found = [stream.rows(int(count), ("i", 1), ("d", 3))]
     else:
@@ -79,6 +81,16 @@ def read_nodes(
     if not stream.done:
         raise ValueError
     return found
+
+
+def _without_parameters(body: bytes, count: int, integer: str) -> bytes:
+    """After its tag and place, a binary node has its entity's dimension and tag, and its place in that."""
+    nodes, start = [], 0
+    for _ in range(count):
+        nodes.append(body[start : start + 28])
+        dim = int(np.frombuffer(body, integer, 1, start + 28)[0])
+        start += 36 + 8 * dim * (dim in (1, 2))
+    return b"".join(nodes) + body[start:]
 
 
 def _size(kind: int) -> int:

@@ -1,4 +1,4 @@
-"""From the polygons in a GIS file to a domain in metres."""
+"""From the shapes in a GIS file to a domain, or to named regions, in metres."""
 
 from pathlib import Path
 from typing import Any
@@ -6,89 +6,151 @@ from typing import Any
 import numpy as np
 import shapely
 
-from fem_on.arrays import Floats
 from fem_on.errors import InputError
+from fem_on.geometry.longitudes import unwrapped
 from fem_on.geometry.outline import Outline
-from fem_on.geometry.projection import check_degrees, choose_projection, degrees_per_unit, parse_crs
-from fem_on.geometry.readers import geojson, layers
+from fem_on.geometry.projection import (
+    Projection,
+    check_degrees,
+    choose_projection,
+    could_be_degrees,
+    degrees_per_unit,
+    parse_crs,
+    transform,
+)
+from fem_on.geometry.readers import mask, reading
+from fem_on.geometry.readers.gdal import UnknownFormat
+from fem_on.geometry.readers.layers import Layer, counted, parts_of, read_layer
 from fem_on.geometry.repair import tame, unite
+from fem_on.geometry.shores import enclosed_by, with_islands
+
+# An edge is straight in longitude and latitude, and so bends on the plane. It is followed in steps this long.
+_STEP_DEGREES = 0.25
 
 
 def read(path: Path, crs: str | None, layer: str | None) -> Outline:
-    notes: list[str] = []
-    is_geojson = path.suffix.lower().endswith("json")
-    polygons, own = geojson.read(path, notes) if is_geojson else layers.read(path, layer, notes)
-    points = np.vstack([ring for rings in polygons for ring in rings])
-    system = _system(crs or own, points, is_geojson, notes)
-    if system is not None and system.is_geographic:
-        check_degrees(points * degrees_per_unit(system))
-        polygons = _unwrapped(polygons, 360 / degrees_per_unit(system))
+    warnings: list[str] = []
+    source = _layer_or_mask(path, crs, layer, warnings)
+    notes = list(source.notes)
+    polygons, from_lines = _polygons(source.shapes, notes, warnings)
+    system = _system(crs, source, shapely.get_coordinates(polygons), warnings)
+    geographic = system is not None and system.is_geographic
+    if geographic:
+        polygons = _in_one_turn(polygons, system, source, warnings)
     # Joined in the file's own coordinates, where shared borders still agree exactly.
-    region = unite([_polygon(rings) for rings in polygons], notes)
-    if system is None:
-        return Outline(tame(region, notes), notes=tuple(notes))
-    if system.is_geographic:  # an edge is straight in longitude and latitude, and so bends on the plane
-        region = shapely.segmentize(region, 0.25 / degrees_per_unit(system))
-    projection = choose_projection(system, shapely.get_coordinates(region), notes)
-    region = shapely.transform(region, projection.to_metres)
-    if projection.geographic and np.ptp(np.vstack([rings[0] for rings in polygons])[:, 0]) > 359:
-        region = shapely.set_precision(shapely.make_valid(region, method="structure"), 1e-3)  # round a pole
-    region = unite(list(shapely.get_parts(region)), [])
-    return Outline(tame(region, notes), projection=projection, notes=tuple(notes))
+    region = with_islands(polygons, notes, notes if from_lines else warnings)
+    projection = None
+    if system is not None:
+        round_a_pole = geographic and np.ptp(region.bounds[::2]) * degrees_per_unit(system) > 359
+        if geographic:
+            region = shapely.segmentize(region, _STEP_DEGREES / degrees_per_unit(system))
+        projection = choose_projection(system, shapely.get_coordinates(region), notes)
+        region = shapely.transform(region, projection.to_metres)
+        if round_a_pole:  # close the seam
+            region = shapely.set_precision(shapely.make_valid(region, method="structure"), 1e-3)
+        region = unite(list(shapely.get_parts(region)), [])
+    region = tame(region, notes)
+    named = tuple(f"{path.name}: {warning}" for warning in warnings)
+    return Outline(region, projection=projection, notes=tuple(notes), warnings=named)
 
 
-def _system(crs: str | None, points: Floats, is_geojson: bool, notes: list[str]) -> Any:
-    if crs:
-        return parse_crs(crs)
-    if (np.abs(points).max(axis=0) > [360, 90 + 1e-9]).any():
-        notes.append(
-            "The file names no CRS, and its coordinates cannot be longitude and latitude in that order. "
-            "They are used as they stand, in an unknown unit; set crs to place them."
+def read_regions(
+    path: Path, projection: Projection | None, layer: str | None = None, name: str | None = None
+) -> dict[str, Any]:
+    """A MultiPolygon for each name in a layer, in the projected coordinates of a domain.
+
+    Args:
+        projection: The domain's. Without one, the coordinates are used as they stand.
+        name: The column of names: by default one called name, label or id, or else the features' numbers.
+    """
+    with reading(path):
+        source = read_layer(path, layer)
+        columns = {key.casefold(): values for key, values in source.columns.items()}
+        if name is not None and name.casefold() not in columns:
+            raise InputError(
+                f"There is no column {name!r}. Its columns: {', '.join(source.columns) or 'none'}."
+            )
+        keys = [key for key in ([name.casefold()] if name else ["name", "label", "id"]) if key in columns]
+        labels = columns[keys[0]] if keys else [""] * len(source.shapes)
+        groups: dict[str, list[Any]] = {}
+        for number, (label, shape) in enumerate(zip(labels, source.shapes, strict=True), 1):
+            text = label.strip() if isinstance(label, str) else "" if np.isnan(label) else f"{label:.15g}"
+            if shapely.get_dimensions(shape) == shapely.get_dimensions(source.shapes).max():
+                groups.setdefault(text or str(number), []).append(shape)
+        own = source.crs
+        if (
+            own is None
+            and source.format == "geojson"
+            and could_be_degrees(shapely.get_coordinates(source.shapes))
+        ):
+            own = "EPSG:4326"
+        system = parse_crs(own or projection.crs) if projection else None
+        regions = {}
+        for label, shapes in groups.items():
+            polygons = _polygons(shapes, [], [])[0]
+            if projection and system is not None:
+                if system.is_geographic:
+                    polygons = _in_one_turn(polygons, system, source, [])
+                    polygons = shapely.segmentize(polygons, _STEP_DEGREES / degrees_per_unit(system))
+                points = transform(system.to_wkt(), projection.crs_metres, shapely.get_coordinates(polygons))
+                if not np.isfinite(points).all():
+                    raise InputError(f"The region {label!r} lies far from the domain. Check the file's CRS.")
+                polygons = shapely.set_coordinates(np.array(polygons), points)
+            regions[label] = unite(list(polygons), [])
+        return regions
+
+
+def _layer_or_mask(path: Path, crs: str | None, layer: str | None, warnings: list[str]) -> Layer:
+    try:
+        return read_layer(path, layer, columns=False)
+    except UnknownFormat:
+        pass
+    try:
+        return mask.read(path, layer, crs is not None and parse_crs(crs) is None, warnings)
+    except UnknownFormat:
+        raise InputError(
+            "It is neither a layer nor a raster that GDAL reads, or it is damaged; and its ending is not "
+            "that of a mesh (.msh, .geo, .xdmf, .vtu, .vtk, .ele, .mesh, .14, .gr3). "
+            "Export it as GeoJSON or a GeoPackage."
+        ) from None
+
+
+def _polygons(shapes: Any, notes: list[str], warnings: list[str]) -> tuple[list[Any], bool]:
+    """The polygons, or where there are none, those that the lines enclose; and whether it was the lines."""
+    parts = parts_of(shapes)
+    if not (np.abs(shapely.get_coordinates(parts)) < 1e100).all():
+        raise InputError("A coordinate is NaN or infinite. Mend it, or export the outline again.")
+    dimensions = shapely.get_dimensions(parts)
+    taken, others = parts[dimensions == dimensions.max()], parts[dimensions < dimensions.max()]
+    if len(others):
+        # A closed line among polygons may well be an island.
+        (warnings if shapely.is_closed(others).any() else notes).append(
+            f"Left out what is not a polygon: {counted(others)}."
+        )
+    return (list(taken), False) if dimensions.max() == 2 else (enclosed_by(taken, notes, warnings), True)
+
+
+def _system(crs: str | None, source: Layer, points: Any, warnings: list[str]) -> Any:
+    if named := crs or source.crs:
+        return parse_crs(named)
+    unnamed = "It names no CRS" + " (a shapefile or a grid keeps that in its .prj file)" * (
+        source.format == "other"
+    )
+    if not could_be_degrees(points):
+        warnings.append(
+            f"{unnamed}, and its coordinates cannot be longitude and latitude in that order. They are used "
+            "as they stand, so data in degrees cannot be placed on it. "
+            'Set domain.crs to its system, or to "none".'
         )
         return None
-    if not is_geojson:
+    if source.format != "geojson":
         raise InputError(
-            "It names no CRS (a shapefile keeps that in its .prj file), and its coordinates might be "
-            'degrees. Set crs to "EPSG:4326" for longitude and latitude, or to "none" for plain lengths.'
+            f"{unnamed}, and its coordinates might be degrees. "
+            'Set domain.crs to "EPSG:4326" for longitude and latitude, or to "none" for plain lengths.'
         )
     return parse_crs("EPSG:4326")
 
 
-def _polygon(rings: list[Floats]) -> Any:
-    # A ring with too few points is padded, to be dropped as having no area.
-    shell, *holes = (np.vstack([ring, *[ring[:1]] * max(4 - len(ring), 0)]) for ring in rings)
-    return shapely.Polygon(shell, holes)
-
-
-def _unwrapped(polygons: list[list[Floats]], turn: float) -> list[list[Floats]]:
-    """Shift longitudes by whole turns, so that nothing jumps at the 180th meridian."""
-    polygons = [[_continuous(ring, turn) for ring in rings] for rings in polygons]
-    middles = np.sort([_middle(rings[0]) % turn for rings in polygons])
-    gaps = np.diff(middles, append=middles[0] + turn)
-    centre = (middles[gaps.argmax()] + gaps.max() / 2) % turn - turn / 2
-
-    def near(ring: Floats, longitude: float) -> Floats:
-        return ring + np.array([turn * np.round((longitude - _middle(ring)) / turn), 0])
-
-    shells = [near(rings[0], centre) for rings in polygons]
-    return [
-        [shell, *(near(hole, _middle(shell)) for hole in rings[1:])]
-        for shell, rings in zip(shells, polygons, strict=True)
-    ]
-
-
-def _middle(ring: Floats) -> float:
-    return float(ring[:, 0].min() + ring[:, 0].max()) / 2
-
-
-def _continuous(ring: Floats, turn: float) -> Floats:
-    ring = np.vstack([ring, ring[:1]])
-    steps = np.diff(ring[:, 0])
-    jumps = np.round(steps / turn)
-    if jumps.sum() == 0 and np.isin(np.abs(steps), [0, turn]).all():  # a band right round the globe
-        return ring
-    ring[1:, 0] -= turn * np.cumsum(jumps)
-    if jumps.sum():  # the ring goes round a pole, so close it there
-        pole = np.copysign(turn / 4, ring[:, 1].mean())
-        ring = np.vstack([ring, [[ring[-1, 0], pole], [ring[0, 0], pole]]])
-    return ring
+def _in_one_turn(polygons: list[Any], system: Any, source: Layer, warnings: list[str]) -> list[Any]:
+    check_degrees(shapely.get_coordinates(polygons) * degrees_per_unit(system))
+    return unwrapped(polygons, 360 / degrees_per_unit(system), source.format, warnings)

@@ -62,8 +62,36 @@ class _Document:
         for grid in (grid for leaves in tops for grid in leaves if grid.find("Topology") is None):
             on_points, on_cells = self._attributes(grid, len(mesh.points), count)
             points, cells = points | on_points, cells | on_cells
-        notes = ("The file holds several meshes; the first was used.",) if len(meshes) > 1 else ()
-        return RawMesh(mesh.points, mesh.blocks, points, cells, notes)
+        notes = ["The file holds several meshes; the first was used."] * (len(meshes) > 1)
+        for grid in (grid for leaves in tops for grid in leaves if self._is_tags(grid)):
+            cells |= self._tags(grid, mesh, count, notes)
+        return RawMesh(mesh.points, mesh.blocks, points, cells, tuple(notes))
+
+    def _is_tags(self, grid: Element) -> bool:
+        """DOLFINx writes tags as a grid that lists some cells of the mesh again, and borrows its points."""
+        return grid.find("Topology") is not None and grid.find("Geometry") is None
+
+    def _tags(self, grid: Element, mesh: RawMesh, count: int, notes: list[str]) -> dict[str, Floats]:
+        """The tags of cells, with 0 where a cell has none. Those of facets match no cell."""
+
+        def listed(blocks: list[Block]) -> dict[frozenset[int], int]:
+            return {
+                frozenset(corners): row
+                for block in blocks
+                for corners, row in zip(block.nodes[:, : block.corners].tolist(), block.rows, strict=False)
+            }
+
+        blocks = self._blocks(self._target(grid.findall("Topology")[0]))
+        own = listed(mesh.blocks)
+        pairs = np.array([(own[cell], row) for cell, row in listed(blocks).items() if cell in own])
+        fields = {}
+        tagged = sum(len(block.rows) for block in blocks)
+        for name, values in self._attributes(grid, 0, tagged)[1].items() if len(pairs) else ():
+            fields[name] = np.zeros((count, *values.shape[1:]))
+            fields[name][pairs[:, 0]] = values[pairs[:, 1]]
+            if len(pairs) < count:
+                notes.append(f"The field {name!r} is 0 in the {count - len(pairs)} cell(s) that have no tag.")
+        return fields
 
     def _leaves(self, grid: Element) -> list[Element]:
         children = grid.findall("Grid")
@@ -129,10 +157,12 @@ class _Document:
         if len(item):
             raise InputError("A DataItem is computed from others. Export the mesh with plain arrays.")
         text, form = (item.text or "").strip(), item.get("Format", "xml").lower()
-        if form == "hdf":
-            name, _, dataset = text.rpartition(":")
-            return _hdf(self._file(name), dataset)
         shape = [int(size) for size in item.get("Dimensions", "-1").split()]
+        if form == "hdf":
+            address, _, part = text.partition("|")
+            name, _, dataset = address.rpartition(":")
+            values = _hdf(self._file(name), dataset, _slices(part))
+            return values.reshape(shape) if part else values
         if form == "xml":
             return numbers(text.split()).reshape(shape)
         number = (item.get("NumberType") or item.get("DataType") or "float").lower()
@@ -149,12 +179,18 @@ class _Document:
         raise InputError(f"Its data file, {name}, is missing. Put it beside this file.")
 
 
-def _hdf(path: Path, dataset: str) -> Floats:
+def _slices(text: str) -> tuple[slice, ...]:
+    """OpenGeoSys takes one time from an array by "starts:strides:counts:shape" after its name."""
+    axes = zip(*(map(int, part.split()) for part in text.split(":")[:3]), strict=True)
+    return tuple(slice(start, start + stride * count, stride) for start, stride, count in axes)
+
+
+def _hdf(path: Path, dataset: str, part: tuple[slice, ...]) -> Floats:
     import h5py
 
     try:
         with h5py.File(path, "r", locking=False) as file:
-            values = np.atleast_1d(file[dataset][()])
+            values = np.atleast_1d(file[dataset][part])
     except (OSError, KeyError, RuntimeError):
         raise InputError(f"Cannot read {dataset} from {path.name}. Export the mesh again.") from None
     return values if values.dtype.kind in "iuf" else values.astype(float)

@@ -1,0 +1,50 @@
+"""The grids of the coastal models ADCIRC (fort.14) and SCHISM (hgrid.gr3, hgrid.ll).
+
+A title, the numbers of cells and of nodes, a line "number x y depth" for each node, and a line
+"number corners node node ..." for each cell. The lists of boundaries that follow are not needed.
+"""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from fem_on.errors import InputError
+from fem_on.geometry.raw import Block, RawMesh, positions, whole
+from fem_on.geometry.readers.plain import numbers
+from fem_on.text import read_text
+
+_START = re.compile(rb"[^\n]*\n\s*\d+[ \t,]+\d+(?![\d.])[^\n]*\n\s*1([ \t,]+[-+.\d][-+.\deEdD]*){3}\s*[\n!]")
+
+
+def is_grid(path: Path) -> bool:
+    """Whether a file starts as such a grid does. They go by many endings, or by none."""
+    with path.open("rb") as file:
+        return bool(_START.match(file.read(2000)))
+
+
+def read(path: Path) -> RawMesh:
+    title, _, body = read_text(path, strict=False).partition("\n")
+    lines = [words for line in body.replace(",", " ").split("\n") if (words := line.split())]
+    counts = re.match(r"(\d+) (\d+)(?![\d.])", " ".join(lines[0] if lines else []))
+    if not counts:
+        raise InputError("This is not an ADCIRC or SCHISM grid: line 2 must count the cells and the nodes.")
+    cell_count, node_count = map(int, counts.groups())
+    nodes, cells = lines[1 : 1 + node_count], lines[1 + node_count : 1 + node_count + cell_count]
+    whole_cells = all(row[1:2] in (["3"], ["4"]) and len(row) >= 2 + int(row[1]) for row in cells)
+    if len(cells) < cell_count or any(len(row) < 4 for row in nodes) or not whole_cells:
+        raise InputError(
+            f"It should list {node_count:,} nodes with x, y and depth, then {cell_count:,} triangles or "
+            "quadrilaterals, and does not. It may be cut short: export the grid again."
+        )
+    table = numbers([word for row in nodes for word in row[:4]]).reshape(-1, 4)
+    tags, blocks = whole(table[:, 0]), []
+    if len(np.unique(tags)) < len(tags):
+        raise InputError("Two nodes have the same number. Export the grid again.")
+    for size in (3, 4):
+        rows = [index for index, row in enumerate(cells) if row[1] == str(size)]
+        corners = whole(numbers([word for index in rows for word in cells[index][2 : 2 + size]]))
+        blocks.append(Block(positions(tags, corners.reshape(-1, size)), size, np.array(rows, dtype=int)))
+    code = re.search(r"EPSG:\d+", title, re.IGNORECASE)
+    crs = code[0] if code else "EPSG:4326" if path.suffix.lower() == ".ll" else None
+    return RawMesh(table[:, 1:3], blocks, {"depth": table[:, 3]}, crs=crs)

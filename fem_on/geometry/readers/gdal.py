@@ -1,0 +1,87 @@
+"""GDAL, kept off the network, and the rasters that it opens.
+
+GDAL goes by a file's content, and some formats name other files, servers or commands. Those drivers are
+not used. Any format may still carry a link, so the HTTP library is also given a proxy that it cannot use.
+"""
+
+import os
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from fem_on.errors import InputError
+from fem_on.geometry.readers.plain import sidecar
+from fem_on.text import read_text
+
+_INDIRECT = """
+    VRT OGR_VRT GDALG GTI DERIVED STACIT STACTA KMLSUPEROVERLAY MRF MAP GPSBabel ADBC AIVector HTTP
+    WMS WMTS WCS WFS CSW OAPIF OGCAPI EEDA EEDAI DAAS PLMOSAIC PLSCENES NGW Carto AmigoCloud Elasticsearch
+"""
+INDIRECT_DRIVERS = _INDIRECT.split()
+_PROXIES = ("GDAL_HTTP_PROXY", "GDAL_HTTPS_PROXY", "http_proxy", "https_proxy", "ftp_proxy", "all_proxy")
+# curl refuses a proxy of an unknown scheme before it looks up a name or opens a socket.
+OFFLINE = dict.fromkeys(_PROXIES, "offline://none") | {"no_proxy": "", "NO_PROXY": "", "PROJ_NETWORK": "OFF"}
+# Any other file that has a CRS holds it itself, and a .prj of the same name may belong to one of these.
+_PLACED_BY_PRJ = (".shp", ".asc", ".bil", ".flt", ".sdat")
+
+
+class UnknownFormat(InputError):
+    """GDAL has no driver for the file."""
+
+
+@contextmanager
+def open_raster(path: Path, variable: str | None = None) -> Iterator[tuple[Any, str | None]]:
+    """A rasterio dataset and its CRS. `variable` chooses among the rasters of a file that has several."""
+    import rasterio
+
+    try:
+        with _offline(), rasterio.Env() as gdal, warnings.catch_warnings():
+            warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
+            drivers = [name for name in gdal.drivers() if name not in INDIRECT_DRIVERS]
+            with rasterio.DatasetReader(path.absolute(), driver=drivers) as file:
+                parts = {part.rpartition(":")[2].strip("/"): part for part in file.subdatasets}
+                if file.count or not parts:
+                    yield file, crs_of(path, file.crs.to_wkt() if file.crs else None)
+                    return
+            if variable not in parts:
+                raise InputError(f"{path} holds several rasters. Name one of {', '.join(map(repr, parts))}.")
+            with rasterio.DatasetReader(parts[variable], driver=drivers) as file:
+                yield file, crs_of(path, file.crs.to_wkt() if file.crs else None)
+    except (rasterio.errors.RasterioError, rasterio.errors.CRSError) as error:
+        reason = str(error.__cause__ or error).replace(str(path.absolute()), path.name)[:200].rstrip(".")
+        if "not recognized as" not in reason:
+            raise InputError(f"{path} is damaged or cut short ({reason}). Export it again.") from None
+        if path.is_file() and re.search(rb"<(OGR)?VRT|<GDAL_WM|<OGRWFS|gdal_streamed", start_of(path, 1000)):
+            raise InputError(
+                f"{path} only points to other files or to a server, and such links are not followed. "
+                "Export the data themselves, as a GeoTIFF or a GeoPackage."
+            ) from None
+        raise UnknownFormat(f"{path} is not in a raster format that GDAL reads. Export a GeoTIFF.") from None
+
+
+def crs_of(path: Path, found: str | None) -> str | None:
+    """The CRS that GDAL found, or that of a .prj beside the file where GDAL missed it or its datum shift."""
+    prj = sidecar(path, ".prj")
+    written = read_text(prj, strict=False).strip() if prj else ""
+    shift = re.search(r"TOWGS84\s*\[[^\]]*[1-9]", written, re.IGNORECASE)
+    return written if shift and path.suffix.lower() in _PLACED_BY_PRJ else found or written or None
+
+
+def start_of(path: Path, count: int) -> bytes:
+    with path.open("rb") as file:
+        return file.read(count)
+
+
+@contextmanager
+def _offline() -> Iterator[None]:
+    before = {name: os.environ[name] for name in OFFLINE if name in os.environ}
+    os.environ.update(OFFLINE)
+    try:
+        yield
+    finally:
+        for name in OFFLINE:
+            del os.environ[name]
+        os.environ.update(before)
