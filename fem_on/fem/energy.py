@@ -1,12 +1,17 @@
-"""The free energy of a density on the mesh, as both solvers see it."""
+"""The free energy of equations/free_energy.py for a density on the mesh, by vertex quadrature."""
 
 from collections.abc import Callable, Iterable
 
 import numpy as np
+import ufl
 from scipy.special import xlogy
 
 from fem_on.arrays import Floats
-from fem_on.fem.local import FormEnergy, LocalEnergy, PowerEnergy
+from fem_on.equations import free_energy
+from fem_on.equations.symbols import Expression, symbols
+from fem_on.errors import InputError
+from fem_on.fem.local import LocalEnergy, expression_of
+from fem_on.fem.pointwise import pointwise
 from fem_on.fem.poisson import Poisson
 from fem_on.fem.space import Space
 from fem_on.linalg.context import SolverContext
@@ -15,15 +20,20 @@ from fem_on.model.timeline import Timeline
 
 # Local terms are evaluated here in place of zero, where such as rho log rho or rho^-1/2 have no value.
 _NEARLY_ZERO = 1e-100
+# A second derivative this far below zero is round-off in a convex term.
+_FLAT = 1e-12
 
 
 class FreeEnergy:
     """F = int( [rho log rho] + excess(rho) - V rho - (Pe2 / 2) rho G rho ), with rho <= ceiling.
 
+    A `food` given to a method is what is left of the stimulant, and takes its place.
+
     Attributes:
-        stimulant: Gives S1 at a time.
+        stimulant: Gives S1 at a time, as the case has it.
         timeline: When S1 changes, if it does.
         entropy: Whether rho log rho is a term; the solvers treat its singularity exactly.
+        locals: The other local terms.
         poisson: G, or None without interaction.
     """
 
@@ -38,38 +48,53 @@ class FreeEnergy:
         self.space, self.stimulant, self.timeline = space, stimulant, timeline
         self.transient = timeline is not None
         self.entropy = False
-        self.pe1 = self.pe2 = self.signal_time = 0.0
+        self.pe2 = self.signal_time = 0.0
         self.ceiling: float | None = None
         self.poisson: Poisson | None = None
         self.locals: list[LocalEnergy] = []
+        self._users: list[LocalEnergy] = []
+        self._potential = pointwise(0)
+        s = self._symbols = symbols(space.dim)
         for term in terms:
             match term:
-                case Entropy():
+                case Entropy() if free_energy.entropy(s.rho) == s.rho * ufl.ln(s.rho):
                     self.entropy = True
+                case Entropy():
+                    self.locals.append(LocalEnergy(free_energy.entropy(s.rho), space))
                 case Power():
-                    self.locals.append(PowerEnergy(term.coefficient, term.exponent))
+                    f = free_energy.power(s.rho, term.coefficient, term.exponent)
+                    self.locals.append(LocalEnergy(f, space))
                 case LocalTerm():
-                    self.locals.append(FormEnergy(term, space))
+                    self._users.append(LocalEnergy(expression_of(term, s.rho, s.x), space))
+                    self.locals.append(self._users[-1])
                 case Stimulus():
-                    self.pe1 = term.pe1
+                    self._potential = pointwise(-free_energy.stimulus(s.rho, s.S1, term.pe1)).diff(s.rho)
+                    self._potential.require([s.S1], "The derivative of the free energy's stimulus term")
                 case Interaction():
-                    self.pe2, self.signal_time = term.pe2, term.signal_time
-                    self.poisson = Poisson(space, term.walls, context)
+                    self.pe2 = self._strength(free_energy.interaction(s.rho, s.S2, term.pe2))
+                    self.signal_time, self.poisson = term.signal_time, Poisson(space, term.walls, context)
                 case Congestion():
                     self.ceiling = term.ceiling
 
-    def excess(self, density: Floats, order: int) -> Floats:
-        """A derivative of the sum of the local terms other than the entropy."""
+    def _strength(self, interaction: Expression) -> float:
+        s, f = self._symbols, pointwise(interaction)
+        if not f.degrees(s.rho) | f.degrees(s.S2) <= {1}:
+            raise InputError("The interaction in the free energy must be a constant times S2 rho.")
+        return -2 * float(f({s.rho: 1.0, s.S2: 1.0}, 1)[0])
+
+    def excess(self, density: Floats, order: int, points: Floats | None = None) -> Floats:
+        """A derivative of the sum of the local terms other than the entropy, by default at the vertices."""
         total = np.zeros_like(density)
         for term in self.locals:
-            total += term(np.maximum(density, _NEARLY_ZERO), order)
+            total += term(np.maximum(density, _NEARLY_ZERO), order, points)
         return total
 
-    def local(self, density: Floats, order: int) -> Floats:
+    def local(self, density: Floats, order: int, points: Floats | None = None) -> Floats:
         """A derivative of the sum of all the local terms."""
-        excess = self.excess(density, order)
+        excess = self.excess(density, order, points)
         if not self.entropy:
             return excess
+        # UFL does not cancel rho / rho, so its derivatives of the entropy overflow where few searchers are.
         if order == 0:
             return excess + xlogy(density, density)
         return excess + (np.log(density) + 1 if order == 1 else 1 / density)
@@ -77,26 +102,31 @@ class FreeEnergy:
     def admits(self, density: Floats) -> bool:
         """Whether the user's own terms are finite and convex at this density. They may have a pole."""
         at = np.maximum(density, _NEARLY_ZERO)
-        return all(
-            self.space.maximum(-term(at, 2) + 0 * term(at, 1)) <= 1e-12
-            for term in self.locals
-            if isinstance(term, FormEnergy)
-        )
+        return all(self.space.maximum(-term(at, 2) + 0 * term(at, 1)) <= _FLAT for term in self._users)
 
-    def landscape(self, time: float) -> Floats:
-        """V = Pe1 S1."""
-        return self.pe1 * self.stimulant(time)
+    def landscape(self, time: float, food: Floats | None = None) -> Floats:
+        """V, which is Pe1 S1."""
+        stimulant = self.stimulant(time) if food is None else food
+        return self._potential({self._symbols.S1: stimulant}, self.space.size)
+
+    def sensitivity(self, food: Floats) -> Floats:
+        """dV/dS1."""
+        return self._potential.diff(self._symbols.S1)({self._symbols.S1: food}, self.space.size)
 
     def attraction(self, source: Floats) -> Floats:
         """Pe2 G source, which is linear."""
         return np.zeros_like(source) if self.poisson is None else self.pe2 * self.poisson(source)
 
-    def variation(self, density: Floats, time: float, source: Floats | None = None) -> Floats:
+    def variation(
+        self, density: Floats, time: float, source: Floats | None = None, food: Floats | None = None
+    ) -> Floats:
         """dF/drho. A slow signal has a `source` of its own, trailing the density."""
         pull = self.attraction(density if source is None else source)
-        return self.local(density, 1) - self.landscape(time) - pull
+        return self.local(density, 1) - self.landscape(time, food) - pull
 
-    def __call__(self, density: Floats, time: float, source: Floats | None = None) -> float:
+    def __call__(
+        self, density: Floats, time: float, source: Floats | None = None, food: Floats | None = None
+    ) -> float:
         source = density if source is None else source
         pairs = self.attraction(source) * (density - source / 2)
-        return self.space.integral(self.local(density, 0) - self.landscape(time) * density - pairs)
+        return self.space.integral(self.local(density, 0) - self.landscape(time, food) * density - pairs)

@@ -1,40 +1,53 @@
-"""The variational forms that DOLFINx assembles, each a function of its space."""
+"""Compiled forms. They are written on no mesh, so a process compiles each once for all its meshes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from functools import cache
 from typing import Any
 
 import basix.ufl
 import ufl
 
+from fem_on.equations import signal
+from fem_on.equations.symbols import Expression, Form
 from fem_on.runtime.jit import compile_unbound
 from fem_on.runtime.stack import MPI, dolfinx
 
-type Definition = Callable[..., Any]
+_compiled: dict[str, Any] = {}
 
 
-def lumped_mass(space: Any) -> Any:
+def lumped_mass(space: Any) -> Form:
     return ufl.TestFunction(space) * ufl.dx
 
 
-def stiffness(space: Any) -> Any:
+def stiffness(space: Any) -> Form:
     return ufl.dot(ufl.grad(ufl.TrialFunction(space)), ufl.grad(ufl.TestFunction(space))) * ufl.dx
 
 
-def slope(space: Any, axis: int) -> Any:
-    return ufl.TestFunction(space).dx(axis) * ufl.dx
+def signal_operator(space: Any) -> Form:
+    return signal.form(ufl.TrialFunction(space), ufl.TestFunction(space))
 
 
-_compiled: dict[tuple[Any, ...], Any] = {}
+def bound(definition: Callable[[Any], Form], space: Any) -> Any:
+    """The form that `definition` gives for a function space, ready to assemble on `space`."""
+    return on_space(_unbound(definition, space.ufl_element()), space, {})
 
 
-def bound(definition: Definition, space: Any, *arguments: Any) -> Any:
-    """A form ready to assemble on `space`. A process compiles it once for all its meshes."""
-    mesh, element = space.mesh, space.ufl_element()
-    key = (definition, element, *arguments)
+def on_space(form: Form, space: Any, functions: Mapping[Expression, Any]) -> Any:
+    """A form ready to assemble on `space`, with a DOLFINx function for each of its coefficients."""
+    mesh, key = space.mesh, form.signature()
     # Ranks may have run cases of their own, and compiling is collective.
     if mesh.comm.allreduce(key not in _compiled, MPI.LOR):
-        geometry = basix.ufl.element("Lagrange", mesh.basix_cell(), 1, shape=(mesh.geometry.dim,))
-        form = definition(ufl.FunctionSpace(ufl.Mesh(geometry), element), *arguments)
         _compiled[key] = compile_unbound(form, mesh.comm)
     compiled = _compiled[key]
-    return dolfinx.fem.create_form(compiled, [space] * compiled.ufcx_form.rank, mesh, {}, {}, {})
+    # Forms with one signature differ at most in the names of their coefficients.
+    ours = [functions[coefficient] for coefficient in form.coefficients()]
+    coefficients = dict(zip(compiled.ufl_form.coefficients(), ours, strict=True))
+    return dolfinx.fem.create_form(compiled, [space] * compiled.ufcx_form.rank, mesh, {}, coefficients, {})
+
+
+@cache
+def _unbound(definition: Callable[[Any], Form], element: Any) -> Form:
+    geometry = basix.ufl.element(
+        "Lagrange", element.cell_type, 1, shape=(element.cell.topological_dimension,)
+    )
+    return definition(ufl.FunctionSpace(ufl.Mesh(geometry), element))

@@ -1,72 +1,52 @@
-"""Local energy densities f(rho) at the vertices, with their first two derivatives."""
+"""Local energy densities f(rho, x) at the vertices, with their first two derivatives."""
 
 import inspect
-from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
 import basix.ufl
+import numpy as np
 import ufl
 
 from fem_on.arrays import Floats
+from fem_on.equations.symbols import Expression, symbols
 from fem_on.errors import InputError
+from fem_on.fem.pointwise import pointwise
 from fem_on.fem.space import Space
 from fem_on.model.terms import LocalTerm
-from fem_on.runtime.jit import compile_form
-from fem_on.runtime.stack import dolfinx
 
 
-class LocalEnergy(Protocol):
-    def __call__(self, density: Floats, order: int) -> Floats:
-        """The derivative of f of the given order, from 0 to 2, at a positive density."""
+class LocalEnergy:
+    def __init__(self, f: Expression, space: Space) -> None:
+        s, function = symbols(space.dim), pointwise(f)
+        function.require([s.rho, s.x], "A local term of the free energy")
+        self._symbols, self._points = s, space.points
+        self._derivatives = function, function.diff(s.rho), function.diff(s.rho).diff(s.rho)
+
+    def __call__(self, density: Floats, order: int, points: Floats | None = None) -> Floats:
+        """The derivative of an order from 0 to 2, at a positive density. Past a pole it may be NaN."""
+        values = {self._symbols.rho: density, self._symbols.x: (self._points if points is None else points).T}
+        with np.errstate(all="ignore"):
+            return self._derivatives[order](values, len(density))
 
 
-@dataclass(frozen=True)
-class PowerEnergy:
-    coefficient: float
-    exponent: float
-
-    def __call__(self, density: Floats, order: int) -> Floats:
-        factor = (1.0, self.exponent, self.exponent * (self.exponent - 1))[order]
-        return self.coefficient * factor * density ** (self.exponent - order)
-
-
-class FormEnergy:
-    """A user's UFL expression, differentiated by UFL and assembled with vertex quadrature."""
-
-    def __init__(self, term: LocalTerm, space: Space) -> None:
-        self._space = space
-        self._density = dolfinx.fem.Function(space.V)
-        derivatives = _derivatives(term, self._density, space.mesh)
-        dx = ufl.dx(metadata={"quadrature_rule": "vertex", "quadrature_degree": 1})
-        v = ufl.TestFunction(space.V)
-        # The added zero keeps the form alive where UFL simplifies a derivative away.
-        zero = dolfinx.fem.Constant(space.mesh, 0.0)
-        self._forms = [compile_form((f + zero) * v * dx) for f in derivatives]
-
-    def __call__(self, density: Floats, order: int) -> Floats:
-        self._density.x.array[: self._space.size] = density
-        self._density.x.scatter_forward()
-        return self._space.assemble(self._forms[order]) / self._space.mass
-
-
-def signature(term: LocalTerm, dim: int) -> str:
-    """A name for a term's expression, the same in every process."""
-    cell = "interval" if dim == 1 else "triangle"
-    mesh = ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=(dim,)))
-    density = ufl.Coefficient(ufl.FunctionSpace(mesh, basix.ufl.element("Lagrange", cell, 1)))
-    return (_derivatives(term, density, mesh)[0] * ufl.dx(mesh)).signature()
-
-
-def _derivatives(term: LocalTerm, density: Any, mesh: Any) -> list[Any]:
-    rho = ufl.variable(density)
+def expression_of(term: LocalTerm, density: Any, position: Any) -> Expression:
+    """A user's term, checked."""
     try:
         parameters = inspect.signature(term.density).parameters.values()
         count = sum(parameter.default is parameter.empty for parameter in parameters)
-        f = ufl.as_ufl(term.density(*(rho, ufl.SpatialCoordinate(mesh))[:count]))
+        f = ufl.as_ufl(term.density(*(ufl.variable(density), position)[:count]))
         if f.ufl_shape != () or list(ufl.algorithms.extract_coefficients(f)) != [density]:
             raise ValueError("it must be a scalar that depends on rho, and on no other Function")
         if ufl.algorithms.extract_type(f, ufl.classes.CompoundDerivative):
             raise ValueError("it must be local, without gradients")
     except Exception as error:
         raise InputError(f"A LocalTerm is not a UFL expression of (rho) or (rho, x): {error}") from error
-    return [f, ufl.diff(f, rho), ufl.diff(ufl.diff(f, rho), rho)]
+    return f
+
+
+def signature(term: LocalTerm, dim: int) -> str:
+    """A name for a term's expression, the same in every process. Checkpoints store it."""
+    cell = "interval" if dim == 1 else "triangle"
+    mesh = ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=(dim,)))
+    density = ufl.Coefficient(ufl.FunctionSpace(mesh, basix.ufl.element("Lagrange", cell, 1)))
+    return (expression_of(term, density, ufl.SpatialCoordinate(mesh)) * ufl.dx(mesh)).signature()

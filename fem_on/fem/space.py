@@ -62,6 +62,16 @@ class Space:
         vector.scatter_reverse(dolfinx.la.InsertMode.add)
         return vector.array[: self.size].copy()
 
+    def on_cells(self, values: Floats) -> Floats:
+        """A field at the corners of this rank's cells."""
+        self._vector.array[: self.size] = values
+        self._vector.scatter_forward()
+        return self._vector.array[self.V.dofmap.list]
+
+    @cached_property
+    def _vector(self) -> Any:
+        return dolfinx.la.vector(self.V.dofmap.index_map)
+
     def add(self, values: Any) -> Any:
         """The sum over the ranks of an array, or a list of numbers."""
         summed = np.array(values, dtype=float)

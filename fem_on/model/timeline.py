@@ -1,5 +1,7 @@
-"""When a stimulant changes, found by sampling, so that no solver steps over a short pulse."""
+"""When a stimulant or a current changes, found by sampling, so that no solver steps over a short pulse."""
 
+import weakref
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -7,20 +9,25 @@ import numpy as np
 
 from fem_on.arrays import Floats
 from fem_on.errors import InputError
-from fem_on.model.problem import Field
+from fem_on.geometry import Mesh
+from fem_on.model.problem import Field, Problem
 
+# The times and the evenly spread probes. They are limited by cost: together they are half a million values.
 _TIMES = 2000
-_PROBES = 256
-# Of the stimulant's whole range.
+_SPREAD = 256
+# More probes go where a first look, at this many places and times, finds the field largest or most changed.
+_PLACES, _GLANCES, _AIMED = 20_000, 5, 16
+# Of the field's whole range. A pulse of full height is then cut into eight parts.
 _CHANGE = 0.25
+_GOLDEN = (5**0.5 - 1) / 2
 
 
 @dataclass(frozen=True)
 class Timeline:
-    """A changing stimulant in outline.
+    """A summary of a field that changes.
 
     Attributes:
-        changes: Increasing times, between which the stimulant changes by only part of its range.
+        changes: Increasing times, between which the field changes by only part of its range.
         exposure: The integral over the run of its mean size.
     """
 
@@ -33,16 +40,58 @@ class Timeline:
         ]
 
 
-def timeline_of(stimulant: Field, points: Floats, end: float) -> Timeline:
-    """Samples the stimulant at some of `points`."""
-    probes = points[np.unique(np.linspace(0, len(points) - 1, _PROBES).astype(int))]
+_known: dict[int, dict[float, Timeline]] = {}
+
+
+def timeline_for(problem: Problem, *components: Field) -> Timeline | None:
+    """The timeline of the problem's stimulant, or of its current; None if that is steady or absent.
+
+    It does not depend on the mesh, so it is computed once for a run and all its trial meshes.
+    """
+    if not any(field.transient for field in components):
+        return None
+    key, end = id(components[0]), problem.schedule.end
+    if key not in _known:
+        _known[key] = {}
+        weakref.finalize(components[0], _known.pop, key)
+    if end not in _known[key]:
+
+        def sample(points: Floats, time: float) -> Floats:
+            return np.column_stack([field(points, time) for field in components])
+
+        centres = [centre for field in components for centre, _ in field.features[:_SPREAD]]
+        probes = _probes(sample, problem.domain.coarse(), end)
+        _known[key][end] = timeline_of(sample, np.vstack([probes, *centres]), end)
+    return _known[key][end]
+
+
+def timeline_of(sample: Callable[[Floats, float], Floats], probes: Floats, end: float) -> Timeline:
     times = (np.arange(_TIMES) + 0.5) * end / _TIMES
-    samples = [stimulant(probes, times[0])]
-    # Where the stimulant ceases to have a value, the run stops with its results so far, and says why.
-    with suppress(InputError):
-        for time in times[1:]:
-            samples.append(stimulant(probes, time))
-    values, times = np.array(samples), times[: len(samples)]
+    values = _until_undefined(sample, probes, times)
+    exposure = float(np.abs(values[:, :_SPREAD]).mean() * end)
+    values, times = values.reshape(len(values), -1), times[: len(values)]
     travelled = np.cumsum(np.abs(np.diff(values, axis=0)).max(axis=1))
     strides = np.floor(travelled / (_CHANGE * np.ptp(values, axis=0).max() + 1e-300))
-    return Timeline(times[1:][np.diff(strides, prepend=0) > 0], float(np.abs(values).mean() * end))
+    return Timeline(times[1:][np.diff(strides, prepend=0) > 0], exposure)
+
+
+def _probes(sample: Callable[[Floats, float], Floats], mesh: Mesh, end: float) -> Floats:
+    """Points spread over the domain, and points on spots that are too narrow for those to meet."""
+    random = np.random.default_rng(0)
+    cells = random.choice(len(mesh.cells), _PLACES, p=mesh.volumes / mesh.volumes.sum())
+    places = np.einsum(
+        "pc,pcx->px", random.dirichlet(np.ones(mesh.dim + 1), _PLACES), mesh.points[mesh.cells[cells]]
+    )
+    # Unevenly, so as not to meet a cycle at one phase only.
+    values = _until_undefined(sample, places, np.sort(np.arange(_GLANCES) * _GOLDEN % 1) * end)
+    largest, changed = (np.argsort(-size.max(axis=1)) for size in (np.abs(values).max(0), np.ptp(values, 0)))
+    return places[np.r_[:_SPREAD, largest[:_AIMED], changed[:_AIMED]]]
+
+
+def _until_undefined(sample: Callable[[Floats, float], Floats], points: Floats, times: Floats) -> Floats:
+    """Where a field ceases to have a value, the run stops with its results so far, and says why."""
+    samples = [sample(points, times[0])]
+    with suppress(InputError):
+        for time in times[1:]:
+            samples.append(sample(points, time))
+    return np.array(samples)

@@ -10,12 +10,15 @@ from fem_on.model.terms import Term
 from fem_on.runtime.parallel import on_root
 from fem_on.runtime.signals import StopRequest
 from fem_on.simulation.preparation import Start
-from fem_on.simulation.recorder import Recorder
+from fem_on.simulation.recorder import Recorder, restored
 from fem_on.simulation.report import Report
 from fem_on.solvers.discretisation import Discretisation
-from fem_on.solvers.guards import Spikes, can_collapse, require_valid
+from fem_on.solvers.guards import Spikes, can_collapse
 from fem_on.solvers.stationary import stationary_state
 from fem_on.solvers.stepper import State
+
+# A failure is put down to collapse only once the peak has grown by this factor.
+_GATHERING = 1.5
 
 
 class _Spike(SolveError):
@@ -31,19 +34,14 @@ class Loop:
         self._model, self._start, self._report, self._identity = model, start, report, identity
         self._space, self._comm = model.space, model.space.comm
         self._spikes = Spikes(model.transport, model.energy)
-        self._mass = self._space.integral(model.initial)
-        self._collapses = can_collapse(
-            terms, self._space.piece_integrals(model.initial).max(), self._space.dim
-        )
-        self._stepper = model.stepper()
-        if start.meta:
-            arrays = {name: self._space.scatter(values) for name, values in start.arrays.items()}
-            moment, density, source = start.meta["time"], arrays["density"], arrays.get("source")
-            energy = model.energy(density, moment, source)
-            self._first = State(
-                moment, density, start.meta["uptake"], energy, source=source, memory=start.meta["memory"]
+        self._terms, self._stepper = terms, model.stepper()
+        if drivers := model.equation.drivers:
+            report.note(
+                f"With {' and '.join(drivers)}, the free energy need not fall and its minimum is no "
+                "stationary state, so distance_to_stationary is left as nan."
             )
-            self._stationary = arrays.get("stationary")
+        if start.meta:
+            self._first, self._stationary = restored(model, start)
         else:
             self._first, self._stationary = model.first_state(), self._stationary_state()
 
@@ -71,9 +69,12 @@ class Loop:
         self._save("finished")
 
     def _accept(self, state: State) -> None:
-        require_valid(state, self._model.energy, self._mass)
+        self._model.require_valid(state)
         if state.time > 0 and self._spikes.self_made(state):
-            raise _Spike("the population has gathered into a spike as narrow as the mesh")
+            raise _Spike(
+                "the population has gathered into a spike as narrow as the mesh.",
+                "Raise model.omega, or resolve the cluster with a smaller domain.mesh_size.",
+            )
         for warning in self._model.context.warnings.values():
             self._report.warn(warning)
         with self._report.timing("output"):
@@ -119,22 +120,22 @@ class Loop:
             return Interrupted(f"Stopped at {when}.{kept}{' Continue with --resume.' * bool(kept)}")
         if not isinstance(error, SolveError):
             return error
-        gathering = self._space.maximum(last.density) > 1.5 * self._space.maximum(self._model.initial)
-        if self._collapses and (gathering or isinstance(error, _Spike)):
+        space = self._space
+        mass = space.piece_integrals(last.density).max()
+        gathering = space.maximum(last.density) > _GATHERING * space.maximum(self._model.initial)
+        if can_collapse(self._terms, mass, space.dim) and (gathering or isinstance(error, _Spike)):
             mend = (
-                f" Pe2 x mass = {self._model.energy.pe2 * self._mass:.4g} is above the critical mass (8 pi, "
+                f"Pe2 x mass = {self._model.energy.pe2 * mass:.4g} is above the critical mass (8 pi, "
                 "or less at a neumann wall), where the density can collapse. Set model.omega above 0, or "
                 "lower Pe2."
             )
-        elif isinstance(error, _Spike):
-            mend = " Raise model.omega, or resolve the cluster with a smaller domain.mesh_size."
         else:
-            mend = "" if ". " in str(error) else " Try a finer mesh, or a higher solver.max_iterations."
-        return SolveError(f"Stopped after {when}: {error}.{mend}{kept}")
+            mend = error.mend or "Try a finer mesh, or a higher solver.max_iterations."
+        return SolveError(f"Stopped after {when}: {error.cause.rstrip('.')}.", mend + kept)
 
     def _stationary_state(self) -> Floats | None:
         energy = self._model.energy
-        if energy.transient:
+        if not self._model.equation.lowers_free_energy:
             return None
         try:
             with self._report.timing("stationary"):
@@ -143,6 +144,6 @@ class Loop:
                 return density
             cause = "the free energy is least for a spike as narrow as the mesh"
         except SolveError as error:
-            cause = str(error)
+            cause = error.cause
         self._report.warn(f"There is no distance to the stationary state in the series: {cause}.")
         return None

@@ -2,46 +2,70 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any, Self
 
 import numpy as np
 
 from fem_on.arrays import Floats
+from fem_on.equations.properties import properties_of
 from fem_on.errors import InputError
 from fem_on.fem.energy import FreeEnergy
+from fem_on.fem.habitat import SampledHabitat
 from fem_on.fem.space import Space
 from fem_on.fem.transport import Transport
 from fem_on.geometry import Mesh
 from fem_on.linalg.context import SolverContext
 from fem_on.model.problem import Field, Problem
 from fem_on.model.terms import Term
-from fem_on.model.timeline import Timeline, timeline_of
+from fem_on.model.timeline import Timeline, timeline_for
 from fem_on.runtime.parallel import on_root, together
+from fem_on.solvers.guards import require_valid
 from fem_on.solvers.keller_segel import KellerSegel
+from fem_on.solvers.keller_segel.quadrature import Coefficients
 from fem_on.solvers.navigation.algorithm1 import RelaxedWindows
 from fem_on.solvers.navigation.chain import Navigation
+from fem_on.solvers.navigation.hamiltonian import Hamiltonian
 from fem_on.solvers.navigation.slices.solver import NewtonWindows
 from fem_on.solvers.navigation.window import WindowSolver
+from fem_on.solvers.reactions import Reactions
 from fem_on.solvers.stepper import State, Stepper
 
+# Of a window's relative residual. A thousand windows then add up to a tenth of the default accuracy at worst.
 _WINDOW_TOLERANCE = 1e-6
+# A step's three stages and its end are each asked for several times.
+_TIMES_KEPT = 4
 
 
 class Discretisation:
     """Collective. Only rank 0 needs the mesh, and the fields that do not change in time.
 
     Use it as a context manager, which frees PETSc's objects on all ranks together.
+
+    Attributes:
+        equation: What the equations declare that they conserve and lower.
     """
 
     def __init__(self, problem: Problem, mesh: Mesh | None, terms: Iterable[Term], comm: Any) -> None:
-        self.problem, self.mesh = problem, mesh
+        self.problem, self.mesh, self.equation = problem, mesh, properties_of(problem)
         self.context = SolverContext(comm, problem.numerics.linear, problem.numerics.petsc)
         self.space = Space(mesh, comm)
         self.transport = Transport(self.space)
-        stimulant = self._stimulant(problem.stimulant)
-        self.energy = FreeEnergy(self.space, terms, stimulant, self.context, self._timeline())
+        stimulant = self._in_time(
+            _edible(problem.stimulant) if problem.physics.consumption else problem.stimulant
+        )
+        self.energy = FreeEnergy(
+            self.space, terms, stimulant, self.context, self._timeline(problem.stimulant)
+        )
+        self.habitat = SampledHabitat(
+            self.space,
+            None if problem.motility is None else self._sample(problem.motility),
+            tuple(map(self._in_time, problem.current)),
+            self._timeline(*problem.current),
+        )
+        self.reactions = Reactions(self.space, problem.physics, self.habitat, stimulant)
         self.initial = self._sample(problem.initial)
+        self._mass = self.space.integral(self.initial)
         self._check_initial()
 
     def __enter__(self) -> Self:
@@ -50,17 +74,38 @@ class Discretisation:
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
         self.context.close(kind)
 
+    @cached_property
+    def geodesic(self) -> bool:
+        """Whether planners keep a constant speed along shortest paths, as with no motility or current."""
+        return self._hamiltonian.is_geodesic()
+
     def first_state(self) -> State:
-        slow = self.energy.signal_time > 0
-        return State(
-            0.0, self.initial, 0.0, self.energy(self.initial, 0.0), source=self.initial if slow else None
-        )
+        energy, initial = self.energy, self.initial
+        source = initial if energy.signal_time > 0 else None
+        food = energy.stimulant(0.0) if self.reactions.eats else None
+        return State(0.0, initial, 0.0, energy(initial, 0.0), source=source, food=food)
+
+    def velocity(self, value: Floats, time: float) -> Floats:
+        """The searchers' velocity at the vertices, from the value function or, in KS, from -dF/drho."""
+        gradient = self.transport.gradient(value)
+        if self.problem.physics.tau:
+            return self._hamiltonian.velocity(gradient, time)
+        mobility, drift = self._coefficients.transport(time)
+        return drift.T + mobility[:, None] * gradient
+
+    def require_valid(self, state: State) -> None:
+        require_valid(state, self.energy, self._mass, self.equation.conserves_mass)
 
     def stepper(self) -> Stepper:
         tau, numerics = self.problem.physics.tau, self.problem.numerics
         if tau == 0:
-            return KellerSegel(self.transport, self.energy, numerics, self.context)
+            parts = self.transport, self.energy, self._coefficients, self.reactions, self.equation
+            return KellerSegel(*parts, numerics, self.context)
         if numerics.window == "algorithm1":
+            if not self.geodesic:
+                raise InputError(
+                    'Algorithm 1 cannot plan with a motility or a current. Set solver.window = "auto".'
+                )
             relaxed = RelaxedWindows(self.transport, self.energy, self.context, numerics, self.initial)
             # It chooses its own steps, so there are no slices for Navigation to choose.
             return Navigation(self.energy, relaxed, tau, replace(numerics, slices=1), self.context)
@@ -69,7 +114,17 @@ class Discretisation:
     def _window_solver(self) -> WindowSolver:
         numerics = self.problem.numerics
         tolerance = numerics.tolerance or _WINDOW_TOLERANCE
-        return NewtonWindows(self.transport, self.energy, self.context, tolerance, numerics.max_iterations)
+        return NewtonWindows(
+            self.transport, self.energy, self.habitat, self.context, tolerance, numerics.max_iterations
+        )
+
+    @cached_property
+    def _coefficients(self) -> Coefficients:
+        return Coefficients(self.space, self.habitat, self.problem.physics)
+
+    @cached_property
+    def _hamiltonian(self) -> Hamiltonian:
+        return Hamiltonian(self.space, self.habitat)
 
     def _sample(self, field: Field) -> Floats:
         mesh = self.mesh
@@ -78,20 +133,19 @@ class Discretisation:
         )
         return self.space.scatter(values)
 
-    def _timeline(self) -> Timeline | None:
-        field, mesh, comm = self.problem.stimulant, self.mesh, self.space.comm
-        if not field.transient:
+    def _timeline(self, *components: Field) -> Timeline | None:
+        if not any(field.transient for field in components):
             return None
-        return comm.bcast(
-            on_root(comm, lambda: mesh and timeline_of(field, mesh.points, self.problem.schedule.end))
+        return self.space.comm.bcast(
+            on_root(self.space.comm, lambda: timeline_for(self.problem, *components))
         )
 
-    def _stimulant(self, field: Field) -> Callable[[float], Floats]:
+    def _in_time(self, field: Field) -> Callable[[float], Floats]:
         if not field.transient:
             values = self._sample(field)
             return lambda time: values
 
-        @lru_cache(maxsize=4)
+        @lru_cache(maxsize=_TIMES_KEPT)
         def at(time: float) -> Floats:
             with together(self.space.comm):
                 return field(self.space.points, time) if self.space.size else np.empty(0)
@@ -100,7 +154,7 @@ class Discretisation:
 
     def _check_initial(self) -> None:
         space, ceiling = self.space, self.energy.ceiling
-        if not space.integral(self.initial) > 0:
+        if not self._mass > 0:
             raise InputError("The initial density is zero at every vertex. Give [initial] a population.")
         if ceiling is not None and space.maximum(self.initial) > ceiling:
             raise InputError(
@@ -115,3 +169,18 @@ class Discretisation:
             raise InputError("A LocalTerm is not convex and finite at the initial density. Change it.")
         if not np.isfinite(self.energy(self.initial, 0.0)):
             raise InputError("The free energy of the initial density is not finite. Check the model's terms.")
+
+
+def _edible(stimulant: Field) -> Field:
+    """The stimulant as an amount of food, which cannot be negative by more than round-off."""
+
+    def evaluate(points: Floats, time: float) -> Floats:
+        values = stimulant(points, time)
+        if values.min(initial=0.0) < -1e-12 * max(np.abs(values).max(initial=0.0), 1.0):
+            raise InputError(
+                "model.consumption eats the stimulant, which is negative in places. "
+                "Give [stimulant] as an amount of food, zero or more everywhere."
+            )
+        return np.maximum(values, 0.0)
+
+    return replace(stimulant, evaluate=evaluate)

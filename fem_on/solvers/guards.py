@@ -13,8 +13,14 @@ from fem_on.model.terms import Congestion, Interaction, LocalTerm, Power, Term
 from fem_on.solvers.stepper import State
 
 MASS_DRIFT = 1e-10
-# A peak whose neighbours average less than this share of it is about one cell wide.
+# A mass that changes by more than this factor is on its way out of the range of floating point.
+_MOST_CHANGE = 1e60
+# A Gaussian peak whose neighbours average less than this share of it has a width under about one edge.
 _SHARP = 0.55
+# The density falls by 0.6 in its logarithm from such a peak, so this is a pull that makes nearly half of it.
+_OWN_PULL = 0.25
+# Twice the default accuracy: less of the population than this in a spike cannot change the answer by much.
+_HEAVY = 0.02
 
 
 def can_collapse(terms: Iterable[Term], mass: float, dim: int) -> bool:
@@ -32,14 +38,21 @@ def _supercritical(strength: float, walls: str, dim: int) -> bool:
     return dim == 2 and strength > (2 if walls == "neumann" else 8) * math.pi
 
 
-def require_valid(state: State, energy: FreeEnergy, mass: float) -> None:
-    drift = abs(energy.space.integral(state.density) / mass - 1)
+def require_valid(state: State, energy: FreeEnergy, first_mass: float, conserves_mass: bool = True) -> None:
+    """Checks the density's sign, and that mass is kept or else balances against births and deaths."""
+    mass = energy.space.integral(state.density)
+    born, died = (0.0, 0.0) if conserves_mass else (state.born, state.died)
+    drift = abs(mass + died - born - first_mass) / (first_mass + born)
     if not drift <= MASS_DRIFT:
         raise SolveError(
-            f"the mass drifted by {drift:.1e}. If you set PETSc options, tighten their tolerances"
+            f"the mass drifted by {drift:.1e}.", "If you set PETSc options, tighten their tolerances."
         )
     if energy.space.maximum(-state.density) > 0:
         raise SolveError("the density became negative")
+    if mass < first_mass / _MOST_CHANGE:
+        raise SolveError("the population has died out.", "Lower time.end, or the mortality.")
+    if mass > first_mass * _MOST_CHANGE:
+        raise SolveError("the population grew without bound.", "Set model.capacity.")
 
 
 class Spikes:
@@ -59,12 +72,12 @@ class Spikes:
         if not self._space.maximum(peaks) > 0:
             return False
         pull = self._energy.attraction(state.density if state.source is None else state.source)
-        return self._space.maximum((pull - self._neighbours(pull)[0])[peaks]) > 0.25
+        return self._space.maximum((pull - self._neighbours(pull)[0])[peaks]) > _OWN_PULL
 
     def heavy(self, state: State) -> bool:
         """Whether any such peak, however made, holds a real share of the population."""
         held = (self._space.mass * state.density)[self._peaks(state.density)]
-        return self._space.maximum(held) > 0.02 * self._space.integral(state.density)
+        return self._space.maximum(held) > _HEAVY * self._space.integral(state.density)
 
     def _neighbours(self, values: Floats) -> tuple[Floats, Floats]:
         """The mean over each vertex's neighbours, and the largest value among them and itself."""

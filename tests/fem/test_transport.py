@@ -5,6 +5,7 @@ import pytest
 import ufl
 
 from fem_on.fem.energy import FreeEnergy
+from fem_on.fem.habitat import SampledHabitat
 from fem_on.fem.space import Space
 from fem_on.fem.transport import Transport
 from fem_on.geometry import shape
@@ -13,6 +14,7 @@ from fem_on.model.terms import Entropy, Interaction, Power, Stimulus
 from fem_on.runtime.jit import compile_form
 from fem_on.runtime.stack import dolfinx
 from fem_on.solvers.navigation.slices.equations import Equations, Iterate
+from fem_on.solvers.navigation.slices.lagrangian import Lagrangian
 from fem_on.solvers.navigation.slices.spacetime import SpaceTimeFactor
 from fem_on.solvers.navigation.window import Window
 
@@ -29,7 +31,7 @@ def posed(space, *terms):
     context = SolverContext(space.comm)
     stimulant = np.cos(3 * space.points[:, 0])
     energy = FreeEnergy(space, [Entropy(), Stimulus(2.0), *terms], lambda t: stimulant, context)
-    equations = Equations(Transport(space), energy, 2)
+    equations = Equations(Lagrangian(Transport(space), SampledHabitat(space)), energy, 2)
     random = np.random.default_rng(space.comm.rank)
     density, phi, y = random.uniform(1, 2, space.size), *random.uniform(1, 2, (2, 3, space.size))
     equations.pose(Window(density, NODES, energy.landscape(0), np.ones(space.size)))

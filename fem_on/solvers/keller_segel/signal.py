@@ -1,4 +1,4 @@
-"""The slow signal, (D / D2) d_t S2 - lap S2 = rho.
+"""The slow signal of equations/signal.py, (D / D2) d_t S2 - lap S2 = rho.
 
 S2 is kept as the potential G q of a source q that trails the density: (D / D2) d_t G q = rho - q.
 It so meets the same wall condition as the Poisson model, which it becomes when q = rho. Unless the
@@ -10,10 +10,13 @@ from fem_on.fem.poisson import Poisson
 from fem_on.linalg.context import SolverContext
 from fem_on.linalg.linear import Krylov
 
+# Well below Newton's tolerance, so that the response is linear to the iteration that uses it.
+_RTOL, _MOST_ITERATIONS = 1e-8, 200
+
 
 class SlowSignal:
-    def __init__(self, poisson: Poisson, signal_time: float, context: SolverContext) -> None:
-        self._poisson, self._signal_time = poisson, signal_time
+    def __init__(self, poisson: Poisson, signal_time: float, grows: bool, context: SolverContext) -> None:
+        self._poisson, self._signal_time, self._grows = poisson, signal_time, grows
         self._krylov = Krylov(context, poisson.space.size)
 
     def response(self, lead: Floats, length: float) -> Floats:
@@ -29,4 +32,8 @@ class SlowSignal:
 
         if poisson.walls != "free-space":
             return approximate(lead)
-        return self._krylov(exact, approximate, lead - poisson.space.piece_means(lead), 1e-8, 200)
+        # The preconditioner moves no mass, so the mass that growth adds to q is set apart.
+        mean = poisson.space.piece_means(lead)
+        if not self._grows:
+            return self._krylov(exact, approximate, lead - mean, _RTOL, _MOST_ITERATIONS)
+        return mean + self._krylov(exact, approximate, lead - exact(mean), _RTOL, _MOST_ITERATIONS)

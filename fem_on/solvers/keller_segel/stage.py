@@ -1,4 +1,8 @@
-"""One implicit stage of a Keller-Segel step: M (y - base) + length outflow(y) = 0."""
+"""One implicit stage of a Keller-Segel step: M (y - base - length g(y)) + length outflow(y) = 0.
+
+The food and a slow signal's source have implicit equations of their own. Both are solved for a given
+density, so the density is the only unknown of Newton's method.
+"""
 
 from dataclasses import dataclass
 
@@ -11,39 +15,62 @@ from fem_on.fem.transport import Transport
 from fem_on.linalg.context import MULTIGRID, SolverContext
 from fem_on.linalg.linear import Krylov, Matrix, Solver
 from fem_on.solvers.keller_segel.fluxes import Edges, Slopes
+from fem_on.solvers.keller_segel.quadrature import Coefficients
 from fem_on.solvers.keller_segel.signal import SlowSignal
+from fem_on.solvers.reactions import Reactions
 
+# These decide the cost and not the answer: a stage that fails is retried with a shorter step.
 _NEWTON_STEPS = 12
-_KRYLOV_RTOL = 3e-3
+_KRYLOV_RTOL, _KRYLOV_ITERATIONS = 3e-3, 60
+# The Jacobian is renewed once an iteration shrinks the step by less than this factor.
+_SLOW_RATE = 0.2
 # From here multigrid is as quick as a factorisation, and shares out better, unless the drift is strong.
 _MULTIGRID_FROM = 50_000
+# Multigrid's tolerance and iterations: while a direct solve can take over, and when none can.
+_TRIAL_LIMITS, _ITERATIVE_LIMITS = (1e-6, 25), (1e-8, 200)
+# An estimate of an error needs only two digits.
+_ESTIMATE_RTOL = 1e-2
+# Of the mean density. rho^m with m < 2 is infinitely curved at zero, which would stall Newton's method.
+_THIN = 1e-6
+
+# The density, and the "source" of a slow signal and the "food" where a model has them, as in a State.
+type Unknowns = dict[str, Floats]
 
 
 @dataclass(frozen=True)
 class Stage:
-    """A solved stage. The flux matches the density exactly, whatever error Newton's method left."""
+    """A solved stage. The flux and growth match the density exactly, whatever error Newton's method left."""
 
-    density: Floats
+    unknowns: Unknowns
     flux: Floats
-    source: Floats | None
+    growth: Floats | float = 0.0
 
 
 class StageSolver:
-    """Newton's method, keeping its factorisation for as long as it converges quickly."""
+    """Newton's method, keeping its factorisation for as long as it converges quickly.
+
+    Attributes:
+        constant: Whether the equation is linear and steady, so that a factor serves all steps of one length.
+    """
 
     def __init__(
         self,
         transport: Transport,
         energy: FreeEnergy,
+        coefficients: Coefficients,
+        reactions: Reactions,
         context: SolverContext,
         tolerance: float,
         most: int | None,
     ) -> None:
         self._energy, self._context, self._space = energy, context, transport.space
+        self._coefficients, self._reactions, self._diagonal = coefficients, reactions, transport.diagonal
         self._tolerance, self._most = tolerance, most or _NEWTON_STEPS
-        self.edges = Edges(transport, energy.entropy)
+        self.edges = Edges(transport, coefficients, energy.entropy)
         self.edges.bend(energy.landscape(0.0))
-        self._linear = not energy.locals and energy.poisson is None
+        self._transient = energy.transient or coefficients.timeline is not None
+        self._linear = not (energy.locals or energy.poisson or coefficients.grows or reactions.eats)
+        self.constant = self._linear and not self._transient
         self._matrix = Matrix(context, self._space.size, *transport.pattern)
         vertices = self._space.vertices
         self._on_trial = (
@@ -51,7 +78,7 @@ class StageSolver:
         )
         options = context.factorisation("lu", vertices)
         if self._on_trial or context.iterative(vertices):
-            rtol, most = (1e-6, 25) if self._on_trial else (1e-8, 200)
+            rtol, most = _TRIAL_LIMITS if self._on_trial else _ITERATIVE_LIMITS
             options = {
                 "ksp_type": "gmres",
                 "ksp_pc_side": "right",
@@ -62,66 +89,42 @@ class StageSolver:
         self._solve = Solver(context, "step", self._matrix.mat, options)
         self._krylov = None if energy.poisson is None else Krylov(context, self._space.size)
         self._signal = (
-            SlowSignal(energy.poisson, energy.signal_time, context)
+            SlowSignal(energy.poisson, energy.signal_time, coefficients.grows, context)
             if energy.poisson and energy.signal_time
             else None
         )
         self._slopes: Slopes | None = None
+        self._growth_slope: Floats | float = 0.0
         self._length, self._rate = 0.0, 0.5
 
-    def __call__(
-        self, guess: Floats, base: Floats, base_source: Floats | None, time: float, length: float, first: bool
-    ) -> Stage:
-        """Solves a stage from `guess`. The `first` of a step linearises afresh."""
-        space, edges, landscape = self._space, self.edges, self._energy.landscape(time)
-        if self._energy.transient:
-            edges.bend(landscape)
-        if self._linear:
-            if self._slopes is None or self._energy.transient:
-                self._factorise(edges.slopes(guess, landscape), length)
-            elif abs(length - self._length) > 1e-12 * length:
-                self._factorise(self._slopes, length)
-            assert self._slopes is not None
-            flux = edges.change(self._slopes, guess)
-            step = self._solve(space.mass * (base - guess) - length * edges.outflow(flux))
-            return Stage(guess + step, flux + edges.change(self._slopes, step), None)
-
-        density, total, last, stale = guess, space.integral(base), np.inf, first
-        source = self._source(density, base_source, length)
-        pull = self._energy.attraction(source)
-        for _ in range(self._most):
-            self._context.counts["newton_iterations"] += 1
-            potential = landscape + pull - self._energy.excess(density, 1)
-            if stale:
-                self._factorise(self._with_pressure(density, potential, total), length)
-            flux = edges.flux(density, potential)
-            step, trail, gain = self._step(
-                space.mass * (base - density) - length * edges.outflow(flux), length
-            )
-            density, source, pull = density + step, source + trail, pull + gain
-            size = space.integral(np.abs(step)) / total
-            if not size < 2 * last:
-                break
-            # Until a stage has a rate of convergence of its own, it goes warily by the last one seen.
-            self._rate = min(size / last if np.isfinite(last) else max(1.5 * self._rate, _KRYLOV_RTOL), 0.9)
-            if size * self._rate / (1 - self._rate) <= self._tolerance:
-                return Stage(
-                    density, flux + self._change(step, gain), None if base_source is None else source
-                )
-            last, stale = size, np.isfinite(last) and self._rate > 0.2
-        self._rate = 0.5
-        raise SolveError("Newton's method did not converge")
+    def __call__(self, guess: Floats, base: Unknowns, time: float, length: float, first: bool) -> Stage:
+        """Solves a stage from a `guess` of the density. The `first` of a step linearises afresh."""
+        landscape = self._energy.landscape(time)
+        if self._coefficients.timeline is not None:
+            self.edges.set_time(time)
+        if self._transient:
+            self.edges.bend(landscape)
+        if not self._linear:
+            return self._iterate(guess, base, landscape, time, length, first)
+        if self._slopes is None or self._transient:
+            self._factorise(self.edges.slopes(guess, landscape), length)
+        elif abs(length - self._length) > 1e-12 * length:
+            self._factorise(self._slopes, length)
+        assert self._slopes is not None
+        flux = self.edges.change(self._slopes, guess)
+        step = self._solve(self._space.mass * (base["density"] - guess) - length * self.edges.outflow(flux))
+        return Stage({"density": guess + step}, flux + self.edges.change(self._slopes, step))
 
     def damped(self, error: Floats) -> Floats:
         """What one implicit stage leaves of an error, roughly."""
         tolerances = self._solve.ksp.getTolerances()
-        self._solve.ksp.setTolerances(rtol=1e-2)
+        self._solve.ksp.setTolerances(rtol=_ESTIMATE_RTOL)
         try:
             return self._solve(self._space.mass * error)
         finally:
             self._solve.ksp.setTolerances(*tolerances)
 
-    def retreat(self) -> bool:
+    def switch_to_direct(self) -> bool:
         """After a failure, gives up multigrid if it was only on trial. Says whether it did."""
         if not self._on_trial:
             return False
@@ -131,27 +134,80 @@ class StageSolver:
         self._solve, self._on_trial = Solver(self._context, "step", self._matrix.mat, options), False
         return True
 
-    def _source(self, density: Floats, base: Floats | None, length: float) -> Floats:
-        if self._signal is None or base is None:
-            return density
-        return base + self._signal.response(density - base, length)
+    def _iterate(
+        self, density: Floats, base: Unknowns, landscape: Floats, time: float, length: float, stale: bool
+    ) -> Stage:
+        space, edges, energy, coefficients = self._space, self.edges, self._energy, self._coefficients
+        total, last = (
+            space.integral(np.abs(base["density"])),
+            np.inf,
+        )
+        source = density
+        if self._signal is not None:
+            source = base["source"] + self._signal.response(density - base["source"], length)
+        pull = energy.attraction(source)
 
-    def _with_pressure(self, density: Floats, potential: Floats, total: float) -> Slopes:
-        """The slopes of the flux, with the local terms' share of the potential differentiated too."""
+        def food_at(density: Floats) -> tuple[Floats, Floats, Floats]:
+            # A stage may dip below zero, but nobody eats a negative amount.
+            return self._reactions.implicit(base["food"], np.maximum(density, 0.0), time, length)
+
+        for _ in range(self._most):
+            self._context.counts["newton_iterations"] += 1
+            depletion: Floats | float = 0.0
+            if "food" in base:
+                food, _, by_density = food_at(density)
+                landscape, depletion = energy.landscape(time, food), -energy.sensitivity(food) * by_density
+                edges.bend(landscape)
+            potential = landscape + pull - energy.excess(density, 1)
+            if stale:
+                self._growth_slope = coefficients.source(density, time, 1) if coefficients.grows else 0.0
+                self._factorise(self._with_pressure(density, potential, depletion, total), length)
+            flux = edges.flux(density, potential)
+            growth = coefficients.source(density, time) if coefficients.grows else 0.0
+            residual = space.mass * (base["density"] + length * growth - density) - length * edges.outflow(
+                flux
+            )
+            step, trail, gain = self._step(residual, length)
+            density, source, pull = density + step, source + trail, pull + gain
+            size = space.integral(np.abs(step)) / total
+            if not size < 2 * last:
+                break
+            # The first iteration has no rate of convergence yet, so it assumes one worse than the last seen.
+            self._rate = min(size / last if np.isfinite(last) else max(1.5 * self._rate, _KRYLOV_RTOL), 0.9)
+            if size * self._rate / (1 - self._rate) <= self._tolerance:
+                unknowns = {"density": density}
+                if "source" in base:
+                    unknowns["source"] = source
+                if "food" in base:
+                    unknowns["food"] = food_at(density)[0]
+                return Stage(unknowns, flux + self._change(step, gain), growth + self._growth_slope * step)
+            last, stale = size, np.isfinite(last) and self._rate > _SLOW_RATE
+        self._rate = 0.5
+        raise SolveError("Newton's method did not converge")
+
+    def _with_pressure(
+        self, density: Floats, potential: Floats, depletion: Floats | float, total: float
+    ) -> Slopes:
+        """The slopes of the flux, with the potential's fall by crowding and eating differentiated too."""
         slopes = self.edges.slopes(density, potential)
-        if not self._energy.locals:
+        if not (self._energy.locals or self._reactions.eats):
             return slopes
-        # rho^m with m < 2 is infinitely curved at zero, which would freeze Newton's method there.
-        curvature = self._energy.excess(np.maximum(density, 1e-6 * total / self._space.volume), 2)
-        here, there = self.edges.ends(curvature)
+        curvature = self._energy.excess(np.maximum(density, _THIN * total / self._space.volume), 2)
+        here, there = self.edges.ends(curvature + depletion)
         return Slopes(
             slopes.here + slopes.mobility * here, slopes.there - slopes.mobility * there, slopes.mobility
         )
 
     def _factorise(self, slopes: Slopes, length: float) -> None:
         self._slopes, self._length = slopes, length
-        self._matrix.set(self.edges.jacobian(slopes, length))
+        values = length * slopes.there
+        values[self._diagonal] = self._inertia(length) + length * self.edges.outflow(slopes.here)
+        self._matrix.set(values)
         self._context.counts["factorisations"] += 1
+
+    def _inertia(self, length: float) -> Floats:
+        """The diagonal part of the Jacobian that moves nothing."""
+        return self._space.mass * (1 - length * self._growth_slope)
 
     def _change(self, step: Floats, gain: Floats) -> Floats:
         assert self._slopes is not None
@@ -166,8 +222,8 @@ class StageSolver:
 
         def jacobian(step: Floats) -> Floats:
             change = self._change(step, follow(step)[2])
-            return self._space.mass * step + length * self.edges.outflow(change)
+            return self._inertia(length) * step + length * self.edges.outflow(change)
 
         if self._krylov is None:
             return follow(self._solve(residual))
-        return follow(self._krylov(jacobian, self._solve, residual, _KRYLOV_RTOL, 60))
+        return follow(self._krylov(jacobian, self._solve, residual, _KRYLOV_RTOL, _KRYLOV_ITERATIONS))

@@ -115,8 +115,8 @@ class RelaxedWindows:
                 self._relaxation.learn(direction, following, moved.metric)
             motion, direction = moved, following
         raise SolveError(
-            f"{most} iterations of Algorithm 1 left a residual of {residual:.1e}. "
-            f"Raise solver.max_iterations, or use a coarser mesh or {_USE_NEWTON}"
+            f"{most} iterations of Algorithm 1 left a residual of {residual:.1e}.",
+            f"Raise solver.max_iterations, or use a coarser mesh or {_USE_NEWTON}.",
         )
 
     def _relax(self, motion: Motion, direction: Floats) -> Motion:
@@ -131,27 +131,30 @@ class RelaxedWindows:
                     return moved
                 if relaxation.fixed:
                     raise SolveError(
-                        f"the cost rose by {moved.cost - motion.cost:.1e} in an iteration of Algorithm 1. "
-                        "Raise solver.relaxation, or leave it out to have it adapted"
+                        f"the cost rose by {moved.cost - motion.cost:.1e} in an iteration of Algorithm 1.",
+                        "Raise solver.relaxation, or leave it out to have it adapted.",
                     )
             elif self._fixed and (relaxation.fixed or flow.courant > 0.9999):
                 key = "Raise solver.slices" if self._numerics.slices else "Lower solver.time_step"
                 raise SolveError(
                     f"{self._count} steps a window break the CFL condition of Algorithm 1: a vertex "
-                    f"would lose more than its mass in one. {key}, or leave it out to have it chosen"
-                    + ("; too low a solver.relaxation has the same effect" if relaxation.fixed else "")
+                    f"would lose more than its mass in one.",
+                    f"{key}, or leave it out to have it chosen"
+                    + ("; too low a solver.relaxation has the same effect." if relaxation.fixed else "."),
                 )
             elif relaxation.fixed:
                 return self._on_more_steps(motion, min(self._steps_for(trial, 0.0), 4 * self._count))
             relaxation.shorten()
-        raise SolveError(f"no relaxation lowers the cost in Algorithm 1. Use a finer mesh, or {_USE_NEWTON}")
+        raise SolveError(
+            "no relaxation lowers the cost in Algorithm 1.", f"Use a finer mesh, or {_USE_NEWTON}."
+        )
 
     def _residual(self, motion: Motion, direction: Floats) -> float:
         """The root mean square of grad phi - u over that of u, as the searchers meet them."""
         rest = _REST**2 * self._mass * self._span**2 * self._space.diffusion_time / motion.flow.nodes[-1]
         residual = math.sqrt(self._sweeps.mean_square(motion, direction) / (2 * motion.kinetic + rest))
         if not math.isfinite(residual):
-            raise SolveError(f"Algorithm 1 left the range of valid densities. Use {_USE_NEWTON}")
+            raise SolveError("Algorithm 1 left the range of valid densities.", f"Use {_USE_NEWTON}.")
         return residual
 
     def _error(self, motion: Motion) -> float:
@@ -175,8 +178,8 @@ class RelaxedWindows:
     def _nodes(self) -> Floats:
         if self._count > self._most_steps:
             raise SolveError(
-                f"the {self._count:,} steps of a window of Algorithm 1 do not fit in memory. "
-                f"Use fewer steps, a coarser mesh, or {_USE_NEWTON}"
+                f"the {self._count:,} steps of a window of Algorithm 1 do not fit in memory.",
+                f"Use fewer steps, a coarser mesh, or {_USE_NEWTON}.",
             )
         return even_steps(self._window.nodes, self._count)
 

@@ -1,10 +1,11 @@
 """The discrete window problem and its linearisation.
 
 The value phi lives on N + 1 time nodes. Rows 0 to N - 1 of the density y are the slices between
-them, and row N is the terminal density. With lumped mass M, slice lengths ds and w the density
-weighted by the half slices either side of a node, the saddle point of the Lagrangian satisfies
+them, and row N is the terminal density. M is the lumped mass, ds are the slices' lengths, and w is the
+density weighted by the half slices either side of a node. With C[j] and H[j] the forms `continuity` and
+`hamilton_jacobi` of equations/navigation.py at w[j] and phi[j], the saddle point satisfies
 
-    continuity       M (y[j-1] - y[j]) + K(w[j]) phi[j] = 0,                    y[-1] = rho
+    continuity       M (y[j-1] - y[j]) + C[j] = 0,                              y[-1] = rho
     Hamilton-Jacobi  M (phi[j+1] - phi[j] + z[j] - p[j]) + ds[j] (H[j] + H[j+1]) / 2 = 0
     terminal         M (-dF/drho[y[N]] - phi[N] + z[N] - p[N]) = 0
 
@@ -18,7 +19,7 @@ from scipy.sparse import csr_array
 
 from fem_on.arrays import Floats
 from fem_on.fem.energy import FreeEnergy
-from fem_on.fem.transport import Transport
+from fem_on.solvers.navigation.slices.lagrangian import Lagrangian
 from fem_on.solvers.navigation.window import Window
 
 
@@ -47,11 +48,12 @@ class Equations:
     E diagonal; interaction adds M Pe2 G to the last block.
 
     Attributes:
-        stiffness, advection: The values of the blocks K(w[j]) and A(phi[j]) on the transport pattern.
+        stiffness, advection: The values of the blocks dC[j]/dphi[j] and dH[j]/dphi[j].
     """
 
-    def __init__(self, transport: Transport, energy: FreeEnergy, slices: int) -> None:
-        self.transport, self.energy, self.space = transport, energy, transport.space
+    def __init__(self, lagrangian: Lagrangian, energy: FreeEnergy, slices: int) -> None:
+        transport = self.transport = lagrangian.transport
+        self._lagrangian, self.energy, self.space = lagrangian, energy, transport.space
         self.levels = slices + 1
         self._stiffness, self._advection, self._transposed = (transport.stack(self.levels) for _ in range(3))
         shape = (self.levels, len(transport.rows))
@@ -64,6 +66,7 @@ class Equations:
         self.density, self._landscape, self._occupied = window.density, window.landscape, window.occupied
         self.half = np.append(np.diff(window.nodes), 0.0)[:, None] / 2
         self.tau = float(window.nodes[-1])
+        self._lagrangian.pose(window.start + window.nodes)
         self.hold(None)
 
     def hold(self, source: Floats | None) -> None:
@@ -78,13 +81,9 @@ class Equations:
         """Assembles the Jacobian and returns both residuals, stacked."""
         mass, transport = self.space.mass, self.transport
         phi, weights = transport.ghosted(np.stack([point.phi, self._to_nodes(point.y)]))
-        self.stiffness[:] = transport.weighted_stiffness(weights)
-        self.advection[:] = transport.advection(phi)
-        self._transposed_at = phi
-        # Taken as differences: round-off in a large constant would act as a source of mass.
-        rises = phi.take(transport.columns, axis=1) - phi.take(transport.rows, axis=1)
-        self.outflow = transport.row_sums(self.stiffness * rises)
-        self.hamiltonian = transport.row_sums(self.advection * rises) / 2
+        parts = self._lagrangian.linearise(weights, phi)
+        self.stiffness[:], self.advection[:] = parts.stiffness, parts.advection
+        self.outflow, self._effort, self._transposed_at = parts.outflow, parts.effort, phi
 
         terminal = point.y[-1]
         pull = self.attraction(terminal) if self.coupled else self._held
@@ -93,13 +92,13 @@ class Equations:
         residual[0] = self.outflow - mass * np.diff(point.y, axis=0, prepend=self.density[None])
         slack = point.z - point.p if len(point.p) else point.z
         rise = np.diff(point.phi, axis=0, append=wanted[None])
-        residual[1] = mass * (rise + slack) + self._to_slices(self.hamiltonian)
+        residual[1] = mass * (rise + slack) + self._to_slices(parts.hamiltonian)
         return residual
 
     def transpose(self) -> Floats:
-        """Assembles the blocks A(phi[j])^T, which only iterative solves need, and returns their values."""
+        """The values of the transposed advection blocks. Only iterative solves need them assembled."""
         if self._transposed_at is not None:
-            self._transposed_values[:] = self.transport.advection_transposed(self._transposed_at)
+            self._transposed_values[:] = self._lagrangian.transposed(self._transposed_at)
             self._transposed_at = None
         return self._transposed_values
 
@@ -138,8 +137,8 @@ class Equations:
         return float(np.sqrt(spread / (mass * (self.levels - 1))))
 
     def cost(self, point: Iterate) -> float:
-        """The kinetic part of the cost at the point last linearised."""
-        return self.space.total(point.y * self._to_slices(self.hamiltonian))
+        """The searchers' effort, which is the cost less F, at the point last linearised."""
+        return self.space.total(point.y * self._to_slices(self._effort))
 
     def _times(self, blocks: csr_array, ghosted: Floats) -> Floats:
         return (blocks @ ghosted.ravel()).reshape(self.levels, self.space.size)

@@ -1,15 +1,18 @@
 """Finds a window's solution: from the best start at hand, then by ever safer means."""
 
 from contextlib import suppress
+from functools import cached_property
 
 import numpy as np
 
 from fem_on.errors import SolveError
 from fem_on.fem.energy import FreeEnergy
+from fem_on.fem.habitat import SampledHabitat
 from fem_on.fem.transport import Transport
 from fem_on.linalg.context import SolverContext
 from fem_on.solvers.navigation.slices.equations import Equations, Iterate
 from fem_on.solvers.navigation.slices.guess import History
+from fem_on.solvers.navigation.slices.lagrangian import Lagrangian
 from fem_on.solvers.navigation.slices.newton import Newton, NotConverged
 from fem_on.solvers.navigation.window import Path, Window
 
@@ -27,14 +30,20 @@ class NewtonWindows:
         self,
         transport: Transport,
         energy: FreeEnergy,
+        habitat: SampledHabitat,
         context: SolverContext,
         tolerance: float,
         most: int | None,
     ) -> None:
-        self._transport, self._energy, self._context = transport, energy, context
+        self._transport, self._energy, self._habitat, self._context = transport, energy, habitat, context
         self._tolerance, self._most = tolerance, most or _INTERIOR_STEPS
         self._newtons: dict[int, Newton] = {}
         self._history = History(transport.space, energy.ceiling, tolerance)
+
+    @cached_property
+    def _lagrangian(self) -> Lagrangian:
+        """Compiled and tabulated only if a window is solved on slices."""
+        return Lagrangian(self._transport, self._habitat)
 
     def solve(self, window: Window, again: bool) -> Path:
         newton = self._newton(len(window.nodes) - 1)
@@ -83,6 +92,6 @@ class NewtonWindows:
         if newton is None:
             if len(self._newtons) >= _SLICE_COUNTS_KEPT:
                 self._newtons.pop(next(iter(self._newtons))).system.release()
-            newton = Newton(Equations(self._transport, self._energy, slices), self._context, self._tolerance)
+            newton = Newton(Equations(self._lagrangian, self._energy, slices), self._context, self._tolerance)
         self._newtons[slices] = newton
         return newton

@@ -1,0 +1,55 @@
+"""The symbols that the equations are written in. They belong to no mesh, so a form is compiled only once."""
+
+from functools import cache
+from typing import Any, NamedTuple
+
+import basix.ufl
+import ufl
+
+type Expression = Any
+type Form = Any
+
+# Vertex quadrature lumps the mass matrix, and makes every local term a function of vertex values.
+dx = ufl.dx(metadata={"quadrature_rule": "vertex", "quadrature_degree": 1})
+
+
+class Habitat(NamedTuple):
+    """The motility a, which is 1 in a case without one; the current c, likewise 0; and the position x."""
+
+    a: Expression
+    c: Expression
+    x: Expression
+
+
+class Symbols:
+    """Linear functions on each cell of a mesh of intervals or triangles.
+
+    Attributes:
+        rho: The density, called m inside a window.
+        mu: The first variation of the free energy.
+        phi: The value function.
+        S1, S2: The stimulant and the signal.
+        given: The stimulant as the case gives it, before any is eaten.
+        c, p: The components of the current, and of a gradient taken as a variable of its own.
+        v, u: The test and the trial function.
+    """
+
+    def __init__(self, dim: int) -> None:
+        cell = "interval" if dim == 1 else "triangle"
+        mesh = ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=(dim,)))
+        space = ufl.FunctionSpace(mesh, basix.ufl.element("Lagrange", cell, 1, discontinuous=True))
+        self.rho, self.mu, self.phi, self.a = (ufl.Coefficient(space) for _ in range(4))
+        self.S1, self.S2, self.given = (ufl.Coefficient(space) for _ in range(3))
+        self.c, self.p = (tuple(ufl.Coefficient(space) for _ in range(dim)) for _ in range(2))
+        self.v, self.u = ufl.TestFunction(space), ufl.TrialFunction(space)
+        self.x = ufl.SpatialCoordinate(mesh)
+
+    def habitat(self, motility: bool, current: bool) -> Habitat:
+        """UFL drops the terms of what a case does not have, so they cost nothing."""
+        c = ufl.as_vector(self.c) if current else ufl.zero(len(self.c))
+        return Habitat(self.a if motility else ufl.as_ufl(1), c, self.x)
+
+
+@cache
+def symbols(dim: int) -> Symbols:
+    return Symbols(dim)

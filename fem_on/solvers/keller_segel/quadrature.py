@@ -1,0 +1,85 @@
+"""Splits the form of equations/keller_segel.py into what its quadrature integrates.
+
+The form is int rho (A grad mu - u) . grad v - g v dx, for some mobility A, drift u and source g, which
+UFL finds here by differentiating it. With k = -(the Laplacian's stiffness) and e the vector along an edge,
+
+    int J . grad v dx  ~  sum over the edges of k (J . e) (v[head] - v[tail])
+
+is exact for a J that is constant on each cell. fluxes.py evaluates J . e. The source is integrated at
+the vertices.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+import ufl
+from ufl.algorithms import expand_derivatives
+
+from fem_on.arrays import Floats
+from fem_on.equations import keller_segel
+from fem_on.equations.symbols import Expression, symbols
+from fem_on.errors import InputError
+from fem_on.fem.habitat import SampledHabitat
+from fem_on.fem.pointwise import Pointwise, integrand, pointwise
+from fem_on.fem.space import Space
+from fem_on.model.problem import Physics
+
+# Mobilities along different axes that differ by less than this share differ by round-off.
+_ISOTROPIC = 1e-12
+
+
+class Coefficients:
+    """The mobility, the drift and the source at the vertices.
+
+    Attributes:
+        drifts, grows: Whether the form has a drift, and a source.
+        timeline: When they change, if they do.
+    """
+
+    def __init__(self, space: Space, habitat: SampledHabitat, physics: Physics) -> None:
+        s = self._symbols = symbols(space.dim)
+        self._space, self._habitat, self.timeline = space, habitat, habitat.timeline
+        form = keller_segel.form(s.rho, s.mu, s.v, habitat.symbols, physics)
+        self._flux, self._source = _split(integrand(form), space.dim)
+        self.drifts = any(0 in part.degrees(*s.p) for part in self._flux)
+        self.grows = not self._source.is_zero
+
+    def transport(self, time: float) -> tuple[Floats, Floats]:
+        """The mobility, and the drift with a row for each axis."""
+        s, space = self._symbols, self._space
+        values = self._habitat.at(time) | dict.fromkeys(s.p, 0.0) | {s.rho: 1.0}
+        tensor = np.array([[part.diff(p)(values, space.size) for p in s.p] for part in self._flux])
+        mobility = tensor[0, 0]
+        skew = np.abs(tensor - np.eye(space.dim)[:, :, None] * mobility).max(axis=(0, 1))
+        if space.maximum(skew - _ISOTROPIC * mobility) >= 0:
+            raise InputError(
+                "The Keller-Segel form needs a positive mobility that is the same in all directions."
+            )
+        return mobility, -np.array([part(values, space.size) for part in self._flux])
+
+    def source(self, density: Floats, time: float, order: int = 0) -> Floats:
+        """g, or its derivative by the density."""
+        rho = self._symbols.rho
+        function = self._source.diff(rho) if order else self._source
+        return function(self._habitat.at(time) | {rho: density}, self._space.size)
+
+
+@lru_cache(maxsize=32)
+def _split(whole: Expression, dim: int) -> tuple[list[Pointwise], Pointwise]:
+    """The components of J, with p standing for grad mu, and the source."""
+    s, whole = symbols(dim), expand_derivatives(whole)
+
+    def tested(value: float, slope: Floats) -> Pointwise:
+        """The integrand for a test function with this value and gradient."""
+        gradients = {ufl.grad(s.v): ufl.as_vector(slope.tolist()), ufl.grad(s.mu): ufl.as_vector(s.p)}
+        return pointwise(ufl.replace(whole, {s.v: value, **gradients}))
+
+    flux, source = [tested(0.0, axis) for axis in np.eye(dim)], tested(-1.0, np.zeros(dim))
+    source.require([s.rho, s.a, *s.c, s.x], "The source in the Keller-Segel form")
+    for part in flux:
+        part.require([s.rho, *s.p, s.a, *s.c, s.x], "The flux in the Keller-Segel form")
+        if not (part.degrees(s.rho) == {1} and part.degrees(*s.p) <= {0, 1}):
+            raise InputError(
+                "The flux in the Keller-Segel form must be rho times an affine function of grad mu."
+            )
+    return flux, source

@@ -1,0 +1,108 @@
+"""The derivatives of the Lagrangian in equations/navigation.py, at all time nodes of a window at once."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+import ufl
+from ufl.algorithms import expand_derivatives
+
+from fem_on.arrays import Floats
+from fem_on.equations import navigation
+from fem_on.equations.symbols import Expression, Form, Habitat, symbols
+from fem_on.errors import InputError
+from fem_on.fem.assembly import Assembled, assembler
+from fem_on.fem.habitat import SampledHabitat
+from fem_on.fem.pointwise import integrand, pointwise
+from fem_on.fem.transport import Transport
+
+
+@dataclass(frozen=True)
+class Linearisation:
+    """Each has a row for each node. Matrices are values on the transport pattern.
+
+    Attributes:
+        outflow, hamiltonian: The derivatives of the Lagrangian by phi and by m.
+        stiffness, advection: The derivatives of those by phi.
+        effort: The Legendre transform of the Hamiltonian: what a unit of density pays for its velocity.
+    """
+
+    outflow: Floats
+    hamiltonian: Floats
+    stiffness: Floats
+    advection: Floats
+    effort: Floats
+
+
+class Lagrangian:
+    """Collective. Where it is quadratic in phi, Taylor's formula gives its residuals from its Jacobian."""
+
+    def __init__(self, transport: Transport, habitat: SampledHabitat) -> None:
+        self.transport, self._habitat = transport, habitat
+        s = self._symbols = symbols(transport.space.dim)
+        whole = integrand(navigation.lagrangian(s.rho, s.phi, habitat.symbols))
+        self._degrees, forms = _derivatives(whole, habitat.symbols, transport.space.dim)
+        self._quadratic = self._degrees <= {0, 1, 2}
+        needed = {"stiffness": True, "advection": True, "outflow": not self._quadratic}
+        needed["hamiltonian"] = not self._quadratic or 0 in self._degrees
+        self._forms: dict[str, Assembled] = {
+            name: assembler(transport, forms[name], habitat.steady) for name in needed if needed[name]
+        }
+
+    def pose(self, times: Floats) -> None:
+        """Takes the times of a window's nodes. Each has the mean current of the half slices either side."""
+        transport = self.transport
+        bounds = np.concatenate([times[:1], (times[:-1] + times[1:]) / 2, times[-1:]])
+        self._data = {
+            symbol: transport.ghosted(rows) for symbol, rows in self._habitat.averages(bounds).items()
+        }
+        zero = np.zeros((len(times), transport.width))
+        rest = self._values(zero, zero)
+        if self._quadratic and 1 in self._degrees:
+            self._drift, self._drift_transposed = (
+                self._forms["advection"](rest, flip) for flip in (False, True)
+            )
+        if self._quadratic and 0 in self._degrees:
+            self._resting = self._forms["hamiltonian"](rest)
+
+    def linearise(self, m: Floats, phi: Floats) -> Linearisation:
+        """Takes ghosted values."""
+        transport, values = self.transport, self._values(m, phi)
+        stiffness, advection = self._forms["stiffness"](values), self._forms["advection"](values)
+        # Taken as differences: round-off in a large constant would act as a source of mass.
+        rises = phi.take(transport.columns, axis=1) - phi.take(transport.rows, axis=1)
+        work = transport.row_sums(advection * rises)
+        if self._quadratic:
+            outflow, hamiltonian = transport.row_sums(stiffness * rises), work / 2
+            if 1 in self._degrees:
+                outflow += transport.row_sums(self._drift_transposed * m.take(transport.columns, axis=1))
+                hamiltonian += transport.row_sums(self._drift * rises) / 2
+            if 0 in self._degrees:
+                hamiltonian += self._resting
+        else:
+            outflow, hamiltonian = self._forms["outflow"](values), self._forms["hamiltonian"](values)
+        return Linearisation(outflow, hamiltonian, stiffness, advection, work - hamiltonian)
+
+    def transposed(self, phi: Floats) -> Floats:
+        """The transposes of the advection matrices, which are the derivatives of the outflow by m."""
+        return self._forms["advection"]({self._symbols.phi: phi, **self._data}, True)
+
+    def _values(self, m: Floats, phi: Floats) -> dict[Expression, Floats]:
+        return {self._symbols.rho: m, self._symbols.phi: phi, **self._data}
+
+
+@lru_cache(maxsize=8)
+def _derivatives(whole: Expression, habitat: Habitat, dim: int) -> tuple[set[float], dict[str, Form]]:
+    """The degrees in phi of the Lagrangian, whose integrand is `whole`, and its derivatives."""
+    s, function = symbols(dim), pointwise(whole)
+    if function.degrees(s.rho) != {1} or s.phi in function.inputs:
+        raise InputError("The Lagrangian must be linear in m, and depend on phi only through its gradient.")
+    forward = navigation.continuity(s.rho, s.phi, s.v, habitat)
+    backward = navigation.hamilton_jacobi(s.rho, s.phi, s.v, habitat)
+    forms = {
+        "outflow": forward,
+        "hamiltonian": backward,
+        "stiffness": ufl.derivative(forward, s.phi, s.u),
+        "advection": ufl.derivative(backward, s.phi, s.u),
+    }
+    return function.degrees(s.phi), {name: expand_derivatives(form) for name, form in forms.items()}
