@@ -1,5 +1,9 @@
 """The errors a user may meet. Each message names the cause and the mend."""
 
+import errno
+
+_PETSC_ERR_MEM = 55
+
 
 class FemOnError(Exception):
     """Base class. Under MPI these are raised on every rank together."""
@@ -20,8 +24,28 @@ class SolveError(FemOnError):
 
     def __init__(self, cause: str = "", mend: str | None = None) -> None:
         """`mend` is a sentence that says what to try. Without one, a caller may add its own."""
-        super().__init__(f"{cause} {mend}" if mend else cause)
+        super().__init__(f"{cause.rstrip('.')}. {mend}" if mend else cause)
         self.cause, self.mend = cause, mend
+
+
+class OutOfMemory(FemOnError, MemoryError):
+    """A solver could not get the memory that it needs."""
+
+    def __str__(self) -> str:
+        return (
+            f"out of memory{''.join(f' in {where}' for where in self.args)}. Use a coarser mesh, a larger "
+            'solver.accuracy or solver.linear = "iterative", or give the run more memory.'
+        )
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Whether an exception of Python, the system, PETSc or DOLFINx means that memory ran out."""
+    return (
+        isinstance(error, MemoryError)
+        or getattr(error, "errno", None) == errno.ENOMEM
+        or getattr(error, "ierr", None) == _PETSC_ERR_MEM
+        or f"PETSc error code is: {_PETSC_ERR_MEM}," in str(error)
+    )
 
 
 class Interrupted(FemOnError):

@@ -1,20 +1,19 @@
 """What the solvers of one run share: PETSc options, counters and the objects to destroy."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from fem_on.errors import FemOnError, InputError
+from fem_on.errors import FemOnError, InputError, is_out_of_memory
+from fem_on.linalg.options import Options, addressed_to, joined
 from fem_on.runtime.stack import PETSc
 
-type Options = Mapping[str, Any]
+__all__ = ["MULTIGRID", "Options", "SolverContext", "mumps"]
 
-SOLVER_NAMES = ("step", "spacetime", "krylov", "transport", "terminal", "poisson", "paths")
-# Options with no solver's name in front go to the one linear system that each model has.
-_MAIN_SOLVERS = ("step", "spacetime")
 # PETSc's own factorisation has the quicker triangular solves; MUMPS wins once the fronts are large.
 _MUMPS_FROM = 30_000
+# A round figure for where a factorisation's memory starts to matter more than its speed.
 _ITERATIVE_FROM = 2_000_000
 
 MULTIGRID: Options = {
@@ -35,7 +34,7 @@ def mumps(kind: str) -> dict[str, Any]:
         "ksp_type": "preonly",
         "pc_type": kind,
         "pc_factor_mat_solver_type": "mumps",
-        "mat_mumps_icntl_14": 50,
+        "mat_mumps_icntl_14": 50,  # per cent of spare working memory
         # Our matrices are definite or diagonally dominant: neither pivoting nor scaling is needed.
         "mat_mumps_cntl_1": 0.0,
         "mat_mumps_icntl_8": 0,
@@ -94,31 +93,38 @@ class SolverContext:
             return {"ksp_type": "preonly", "pc_type": kind, "pc_factor_mat_ordering_type": "nd", **_ANY_PIVOT}
         return mumps(kind)
 
+    def given(self, name: str) -> dict[str, Any]:
+        """The options that the user set for one solver: those of the case, under those of PETSC_OPTIONS."""
+        prefix = f"fem_on_{name}_"
+        options = {short: self._options[key] for short, key in addressed_to(name, self._options).items()}
+        outside = PETSc.Options().getAll()
+        return options | {key.removeprefix(prefix): outside[key] for key in outside if key.startswith(prefix)}
+
     @contextmanager
     def configured(self, name: str, defaults: Options) -> Iterator[None]:
-        """Holds one solver's options in PETSc's database: ours, under the case's, under PETSC_OPTIONS."""
-        chosen = {}
-        for key in self._options:
-            if key.startswith(f"{name}_"):
-                chosen[key.removeprefix(f"{name}_")] = key
-            elif name in _MAIN_SOLVERS and key.split("_")[0] not in SOLVER_NAMES:
-                chosen.setdefault(key, key)
-        prefix = f"fem_on_{name}_"
+        """Holds one solver's options in PETSc's database: ours, under those that the user gave."""
+        prefix, keys, given = f"fem_on_{name}_", addressed_to(name, self._options), self.given(name)
         database: Any = PETSc.Options(prefix)
-        options = {**defaults, **{short: self._options[key] for short, key in chosen.items()}}
+        options = joined(name, defaults, given, self.comm.size > 1)
         added = [key for key in options if not database.hasName(key)]
         for key in added:
             database[key] = options[key]
         try:
             yield
         except PETSc.Error as error:
-            if not chosen:
+            if is_out_of_memory(error):  # perhaps on this rank alone, so it is not one of our shared errors
+                raise MemoryError from None
+            if not keys:
                 raise
             cause = str(error).strip().splitlines()[-1].split("] ", 1)[-1]
             raise InputError(
-                f"PETSc cannot use {', '.join(chosen.values())} in [solver.petsc]: {cause}"
+                f"PETSc cannot use {', '.join(keys.values())} in [solver.petsc]: {cause}"
             ) from None
         finally:
-            self._used |= {key for short, key in chosen.items() if PETSc.Options().used(prefix + short)}
+            for short, key in keys.items():
+                if short not in options or any(
+                    PETSc.Options().used(prefix + s) for s in (short, f"sub_{short}")
+                ):
+                    self._used.add(key)
             for key in added:
                 del database[key]

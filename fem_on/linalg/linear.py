@@ -6,9 +6,12 @@ from typing import Any
 import numpy as np
 
 from fem_on.arrays import Floats, Integers
-from fem_on.errors import FemOnError, SolveError
+from fem_on.errors import FemOnError, OutOfMemory, SolveError
 from fem_on.linalg.context import Options, SolverContext
 from fem_on.runtime.stack import PETSc
+
+# MUMPS's codes for memory that it was refused, or not allowed to take.
+_MUMPS_OUT_OF_MEMORY = (-5, -7, -13, -19)
 
 
 class LinearFailure(SolveError):
@@ -92,9 +95,18 @@ class Solver:
         self._context.counts[f"{self._name}_solves"] += 1
         reason = self.ksp.getConvergedReason()
         if reason < 0 and not (settle and reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT):
-            names = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
-            raise LinearFailure(f"the {self._name} linear solve ended with {names[reason]}")
+            raise self._failure(reason)
         return self._x.array_r.reshape(rhs.shape).copy()
+
+    def _failure(self, reason: int) -> FemOnError:
+        factor = self.ksp.pc
+        if factor.getType() in ("lu", "cholesky") and factor.getFactorSolverType() == "mumps":
+            code = factor.getFactorMatrix().getMumpsInfog(1)  # the same on every rank
+            if code in _MUMPS_OUT_OF_MEMORY:
+                return OutOfMemory(f"the factorisation of the {self._name} system")
+        names = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
+        mend = "Change or remove the PETSc options." if self._context.given(self._name) else None
+        return LinearFailure(f"the {self._name} linear solve ended with {names[reason]}", mend)
 
     def fill(self) -> float:
         """The mean number of entries in a row of the factor, or 0 if the solver has none."""
@@ -132,7 +144,7 @@ class Krylov:
     def __init__(
         self, context: SolverContext, size: int, name: str = "krylov", defaults: Options | None = None
     ) -> None:
-        self._context = context
+        self._context, self._given = context, context.given(name)
         self._operator, self._preconditioner = _Callback(), _Callback()
         self._mat = context.keep(
             PETSc.Mat().createPython(((size, None),) * 2, self._operator, comm=context.comm)
@@ -156,7 +168,10 @@ class Krylov:
     ) -> Floats:
         self._operator.function = lambda x: operator(x.reshape(rhs.shape))
         self._preconditioner.function = lambda x: preconditioner(x.reshape(rhs.shape))
-        self._solver.ksp.setTolerances(rtol=rtol, atol=1e-300, max_it=most)
+        wanted = {"rtol": rtol, "atol": 1e-300, "max_it": most}
+        self._solver.ksp.setTolerances(
+            **{key: wanted[key] for key in wanted if f"ksp_{key}" not in self._given}
+        )
         try:
             return self._solver(rhs, settle)
         finally:
