@@ -1,13 +1,14 @@
 """What commands say: results on stdout, and everything else on stderr, from one rank."""
 
 import logging
+import os
 import sys
 import traceback
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
-from fem_on.errors import FemOnError, Interrupted
-from fem_on.runtime import launch
+from fem_on.errors import FemOnError, Interrupted, OutOfMemory, is_out_of_memory
+from fem_on.runtime import launch, progress
 
 
 def say(text: str) -> None:
@@ -23,10 +24,17 @@ def say_table(rows: Mapping[str, object]) -> None:
 class _Handler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         text = ("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage()
-        if "tqdm" in sys.modules:  # keeps a progress bar whole
-            sys.modules["tqdm"].tqdm.write(text, file=sys.stderr)
-        else:
-            print(text, file=sys.stderr)
+        _remark(text)
+
+
+def _remark(text: str) -> None:
+    """Write to stderr. A run goes on, and keeps its exit code, if the terminal or pipe is closed."""
+    try:
+        # Through tqdm if it is loaded, which keeps a progress bar whole.
+        getattr(getattr(sys.modules.get("tqdm"), "tqdm", None), "write", print)(text, file=sys.stderr)
+        sys.stderr.flush()
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stderr.fileno())
 
 
 @contextmanager
@@ -39,7 +47,8 @@ def messages(quiet: bool) -> Iterator[None]:
     logger.setLevel(logging.WARNING if quiet else logging.INFO)
     logger.propagate = False
     try:
-        yield
+        with progress.shown(False if quiet else None):
+            yield
     finally:
         logger.removeHandler(handler)
         logger.setLevel(level)
@@ -50,7 +59,7 @@ def report(error: BaseException, debug: bool) -> None:
     if debug:
         traceback.print_exception(error)
     else:
-        print(f"fem-on: {_explain(error)}", file=sys.stderr, flush=True)
+        _remark(f"fem-on: {_explain(error)}")
 
 
 def _explain(error: BaseException) -> str:
@@ -60,8 +69,8 @@ def _explain(error: BaseException) -> str:
         return "stopped."
     if isinstance(error, FemOnError):
         return f"error: {error}"
-    if isinstance(error, MemoryError):
-        return "error: out of memory. Use a coarser mesh or a larger solver.accuracy, or more machines."
+    if is_out_of_memory(error):
+        return f"error: {OutOfMemory()}"
     if isinstance(error, OSError) and error.strerror:
         return f"error: {error.strerror}" + (f": {error.filename}" if error.filename else "")
     return f"unexpected {type(error).__name__}: {error}\nAdd --debug to see where it arose."

@@ -13,6 +13,8 @@ from fem_on.geometry.delaunay import make_delaunay
 from fem_on.geometry.mesh import Mesh
 from fem_on.geometry.refinement import smooth
 from fem_on.geometry.topology import anticlockwise, compact, cross
+from fem_on.runtime.progress import stage
+from fem_on.runtime.signals import handlers_kept
 
 # Everything that shapes the result is set, since a caller's own gmsh session may have changed it.
 _OPTIONS = {
@@ -50,7 +52,7 @@ def fill(parts: Sequence[Sequence[Floats]], background: Mesh, sizes: Floats) -> 
     # gmsh's tolerances suit a model of unit size at the origin.
     shells = np.vstack([rings[0] for rings in parts])
     origin, scale = (shells.min(axis=0) + shells.max(axis=0)) / 2, np.ptp(shells, axis=0).max()
-    with _session() as gmsh:
+    with stage("meshing"), _session() as gmsh:
         try:
             for rings in parts:
                 gmsh.model.geo.addPlaneSurface([_loop(gmsh, (ring - origin) / scale) for ring in rings])
@@ -122,8 +124,9 @@ def _session() -> Iterator[Any]:
                 undo.callback(gmsh.option.setNumber, name, gmsh.option.getNumber(name))
             undo.callback(gmsh.model.setCurrent, gmsh.model.getCurrent())
         else:
-            gmsh.initialize([], readConfigFiles=False, interruptible=False)
-            undo.callback(gmsh.finalize)
+            with handlers_kept():
+                gmsh.initialize([], readConfigFiles=False, interruptible=False)
+            undo.callback(handlers_kept()(gmsh.finalize))
         for name, value in _OPTIONS.items():
             gmsh.option.setNumber(name, value)
         gmsh.model.add("fem_on")

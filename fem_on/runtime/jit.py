@@ -27,6 +27,7 @@ import numpy as np
 from fem_on.errors import FemOnError
 from fem_on.runtime import locks
 from fem_on.runtime.parallel import on_root, together
+from fem_on.runtime.signals import STOP_SIGNALS
 from fem_on.runtime.stack import MPI, dolfinx
 
 _LIBRARY_FLAGS = ["-O3", "-fno-math-errno"]
@@ -151,7 +152,7 @@ def _sheltered(log: IO[bytes]) -> Iterator[None]:
     handlers, level = root.handlers[:], root.level  # FFCx restores neither after a failure
     sys.stderr.flush()
     terminal = os.dup(2)
-    mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT, signal.SIGTERM})
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
     try:
         os.dup2(log.fileno(), 2)
         yield

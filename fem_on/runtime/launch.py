@@ -21,6 +21,8 @@ _LAUNCHERS = (
     ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
     ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
 )
+# The programs that start the ranks of one machine.
+_STARTERS = ("hydra_pmi_proxy", "mpiexec", "mpirun", "orted", "prted", "slurmstepd")
 
 
 def _number(name: str, default: int) -> int:
@@ -34,6 +36,11 @@ def launched() -> tuple[int, int]:
         if size in os.environ:
             return _number(rank, 0), _number(size, 1)
     return 0, 1
+
+
+def local_ranks() -> int:
+    """The number of ranks on this machine, if the launcher tells it."""
+    return _number("MPI_LOCALNRANKS", _number("OMPI_COMM_WORLD_LOCAL_SIZE", 1))
 
 
 def speaks() -> bool:
@@ -73,7 +80,8 @@ def before_mpi() -> None:
     # Only the wheel is tied to MPICH; a conda or source build may well use Open MPI.
     if "OMPI_COMM_WORLD_SIZE" in os.environ and "PMI_SIZE" not in os.environ and find_spec("dolfinx_solver"):
         _refuse("This was started by Open MPI's mpiexec, but DOLFINx here is built on MPICH.")
-    if _number("MPI_LOCALNRANKS", 1) > _cores():
+    os.environ.setdefault("UCX_DEBUG_SIGNO", "0")  # MPI's transport would take SIGHUP for its debugging
+    if local_ranks() > 1 and local_ranks() > _cores():
         # A waiting rank otherwise spins, and starves the one it waits for.
         os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
 
@@ -90,7 +98,16 @@ def after_mpi(size: int) -> None:
 
 
 def _cores() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """The cores that the ranks on this machine have between them."""
+    cores = os.cpu_count() or 1
+    if hasattr(os, "sched_getaffinity"):
+        import psutil
+
+        allowed = os.sched_getaffinity(0)
+        with suppress(OSError, psutil.Error):  # a rank may be bound to one of the cores that its launcher has
+            launchers = (each for each in psutil.Process().parents() if each.name().startswith(_STARTERS))
+            allowed |= os.sched_getaffinity(next((each.pid for each in launchers), 0))
+        cores = len(allowed)
     try:  # a container may grant fewer cores than it shows
         quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
         return min(cores, max(1, int(quota) // int(period)))

@@ -5,7 +5,8 @@ import fcntl
 import logging
 from typing import IO
 
-_UNSUPPORTED = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
+_ENOTSUPP = 524  # a code internal to Linux, with no name in errno, that Cray's file systems let through
+_UNSUPPORTED = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP, errno.EINVAL, _ENOTSUPP)
 _warned = False
 
 

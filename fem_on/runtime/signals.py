@@ -1,17 +1,46 @@
-"""Turning Ctrl-C and SIGTERM into a request to save and stop."""
+"""Turning signals into a request to save and stop, and keeping libraries from taking them."""
 
+import ctypes
 import signal
 import threading
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from types import FrameType
 from typing import Any, Self
 
 # One key press or one `timeout` can deliver a signal twice: directly, and through a parent.
 _ECHO_SECONDS = 0.5
+_ALWAYS = (signal.SIGINT, signal.SIGTERM)
+# A closed terminal, and the warnings of batch systems. Left alone if ignored, as under nohup, or handled.
+_IF_FATAL = (signal.SIGHUP, signal.SIGUSR1, signal.SIGUSR2, signal.SIGXCPU)
+STOP_SIGNALS = (*_ALWAYS, *_IF_FATAL)
+_SIGACTION_BYTES = 512  # room for any system's struct sigaction, which is only stored and handed back
+
+
+@contextmanager
+def handlers_kept() -> Iterator[None]:
+    """Undo what the block does to signal handlers, and hold those signals back until then.
+
+    UCX, PETSc and gmsh set handlers from C as they start and end. Python neither sees that nor can
+    undo it off the main thread, so the C library is asked directly.
+    """
+    numbers = (*STOP_SIGNALS, signal.SIGPIPE, signal.SIGQUIT)
+    sigaction = ctypes.CDLL(None).sigaction
+    actions = {number: ctypes.create_string_buffer(_SIGACTION_BYTES) for number in numbers}
+    for number, action in actions.items():
+        sigaction(number, None, action)
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, numbers)
+    try:
+        yield
+    finally:
+        for number, action in actions.items():
+            sigaction(number, action, None)
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 
 
 class StopRequest:
-    """While entered, SIGINT and SIGTERM set `requested`. A later Ctrl-C raises KeyboardInterrupt.
+    """While entered, the `STOP_SIGNALS` set `requested`. A later Ctrl-C raises KeyboardInterrupt.
 
     Requests may be nested: a signal reaches them all. Off the main thread, where Python delivers
     no signals, nothing is installed.
@@ -24,8 +53,12 @@ class StopRequest:
 
     def __enter__(self) -> Self:
         if threading.current_thread() is threading.main_thread():
-            for number in (signal.SIGINT, signal.SIGTERM):
-                self._previous[number] = signal.signal(number, self._handle)
+            for number in STOP_SIGNALS:
+                handler = signal.getsignal(number)
+                if number in _ALWAYS or handler == signal.SIG_DFL or _request_of(handler):
+                    self._previous[number] = signal.signal(number, self._handle)
+                elif handler == signal.SIG_IGN:  # a script may have started PETSc before importing fem_on
+                    signal.signal(number, handler)
         return self
 
     def __exit__(self, *exception: object) -> None:
@@ -38,6 +71,10 @@ class StopRequest:
             self.requested, self._since = True, time.monotonic()
         elif number == signal.SIGINT and time.monotonic() - self._since > _ECHO_SECONDS:
             raise KeyboardInterrupt
-        outer = getattr(self._previous.get(number), "__self__", None)
-        if isinstance(outer, StopRequest):
+        if outer := _request_of(self._previous.get(number)):
             outer._handle(number, frame)
+
+
+def _request_of(handler: Any) -> StopRequest | None:
+    owner = getattr(handler, "__self__", None)
+    return owner if isinstance(owner, StopRequest) else None

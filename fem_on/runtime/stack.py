@@ -4,6 +4,7 @@ from importlib.util import find_spec
 
 from fem_on.errors import FemOnError
 from fem_on.runtime import failure, launch
+from fem_on.runtime.signals import handlers_kept
 
 launch.before_mpi()
 
@@ -12,15 +13,17 @@ if find_spec("dolfinx") is None:
         "DOLFINx is not installed. pip provides it on Linux x86_64 only; "
         "elsewhere, install fenics-dolfinx from conda-forge (see docs/install.md)."
     )
-if find_spec("dolfinx_solver"):
-    import dolfinx_solver  # noqa: F401  # the wheel's bootstrap; conda-forge has none
 
-from mpi4py import MPI  # noqa: E402  # isort: skip
+with handlers_kept():
+    if find_spec("dolfinx_solver"):
+        import dolfinx_solver  # noqa: F401  # the wheel's bootstrap; conda-forge has none
 
-launch.after_mpi(MPI.COMM_WORLD.size)
-failure.guard(MPI.COMM_WORLD)
+    from mpi4py import MPI  # isort: skip
 
-import dolfinx  # noqa: E402  # isort: skip
-from petsc4py import PETSc  # noqa: E402  # isort: skip
+    launch.after_mpi(MPI.COMM_WORLD.size)
+    failure.guard(MPI.COMM_WORLD)
+
+    import dolfinx  # isort: skip
+    from petsc4py import PETSc  # isort: skip
 
 __all__ = ["MPI", "PETSc", "dolfinx"]

@@ -14,6 +14,7 @@ from fem_on.geometry.cleaning import in_use
 from fem_on.geometry.domain import Domain, Supplied
 from fem_on.geometry.projection import choose_projection, could_be_degrees, parse_crs
 from fem_on.geometry.raw import RawMesh
+from fem_on.runtime.progress import stage
 from fem_on.text import require_file
 
 # The module that reads each kind of mesh, imported when it is needed. Any other file goes to GDAL.
@@ -62,7 +63,8 @@ def reading(path: Path) -> Iterator[None]:
     try:
         if not path.stat().st_size:
             raise InputError("The file is empty. Save it again.")
-        yield
+        with stage(f"reading {path.name}"):
+            yield
     except OSError as error:
         raise InputError(f"Cannot read {error.filename or path}: {error.strerror or error}.") from None
     except MemoryError:

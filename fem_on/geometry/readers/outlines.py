@@ -55,13 +55,18 @@ def read(path: Path, crs: str | None, layer: str | None) -> Outline:
 
 
 def read_regions(
-    path: Path, projection: Projection | None, layer: str | None = None, name: str | None = None
+    path: Path,
+    projection: Projection | None,
+    layer: str | None = None,
+    name: str | None = None,
+    crs: str | None = None,
 ) -> dict[str, Any]:
     """A MultiPolygon for each name in a layer, in the projected coordinates of a domain.
 
     Args:
         projection: The domain's. Without one, the coordinates are used as they stand.
         name: The column of names: by default one called name, label or id, or else the features' numbers.
+        crs: The coordinate reference system, in place of the file's own.
     """
     with reading(path):
         source = read_layer(path, layer)
@@ -77,7 +82,7 @@ def read_regions(
             text = label.strip() if isinstance(label, str) else "" if np.isnan(label) else f"{label:.15g}"
             if shapely.get_dimensions(shape) == shapely.get_dimensions(source.shapes).max():
                 groups.setdefault(text or str(number), []).append(shape)
-        own = source.crs
+        own = crs or source.crs
         if (
             own is None
             and source.format == "geojson"

@@ -1,0 +1,76 @@
+"""Signs of life from work whose length is not known beforehand, such as meshing."""
+
+import logging
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+from fem_on.runtime import launch
+
+# Seconds before the first sign, so that quick work is silent. A log gets a line whenever the wait doubles.
+_FIRST_ON_TERMINAL = 1.0
+_FIRST_IN_LOG = 5.0
+
+_shown = ContextVar("shown", default=False)
+_stages: ContextVar[list[str] | None] = ContextVar("stages", default=None)
+
+
+@contextmanager
+def shown(wanted: bool | None) -> Iterator[None]:
+    """Whether stages get a status line on stderr in place of lines in the log; by default, on a terminal."""
+    token = _shown.set(launch.on_terminal() if wanted is None else wanted)
+    try:
+        yield
+    finally:
+        _shown.reset(token)
+
+
+@contextmanager
+def stage(doing: str) -> Iterator[None]:
+    """Say what the block is doing, such as "meshing", if it takes long. Stages may be nested."""
+    if (outer := _stages.get()) is not None:
+        outer.append(doing)
+        try:
+            yield
+        finally:
+            outer.pop()
+        return
+    stages, done = [doing], threading.Event()
+    token = _stages.set(stages)
+    # A thread, since gmsh and PETSc do not return until they have finished.
+    watcher = threading.Thread(
+        target=_status_line if _shown.get() else _log, args=(stages, done), daemon=True
+    )
+    if launch.speaks():
+        watcher.start()
+    try:
+        yield
+    finally:
+        done.set()
+        _stages.reset(token)
+        if watcher.is_alive():
+            watcher.join()
+
+
+def _text(stages: list[str], began: float) -> str:
+    text = ": ".join(stages)
+    return f"{text[:1].upper()}{text[1:]} ({time.monotonic() - began:.0f} s so far)"
+
+
+def _log(stages: list[str], done: threading.Event) -> None:
+    began = time.monotonic()
+    while not done.wait(max(_FIRST_IN_LOG, time.monotonic() - began)):
+        logging.getLogger("fem_on").info("%s", _text(stages, began))
+
+
+def _status_line(stages: list[str], done: threading.Event) -> None:
+    began = time.monotonic()
+    if done.wait(_FIRST_ON_TERMINAL):
+        return
+    from tqdm import tqdm
+
+    with tqdm(desc=_text(stages, began), bar_format="{desc}", leave=False) as line:
+        while not done.wait(_FIRST_ON_TERMINAL):
+            line.set_description_str(_text(stages, began))

@@ -1,0 +1,206 @@
+"""What a run meets on a shared machine: hang-ups, closed pipes, limits on memory and odd file systems."""
+
+import errno
+import logging
+import os
+import resource
+import signal
+import threading
+
+import psutil
+import pytest
+from processes import command, finish, run, run_python, script, started, wait_until
+
+import fem_on
+from fem_on.runtime import locks, memory, progress
+
+CASE = """
+[domain]
+shape = "square"
+mesh_size = 0.2
+[stimulant]
+formula = "x"
+[model]
+pe1 = 1.0
+[time]
+end = 0.01
+"""
+RUN = ("run", "case.toml", "--out", "out")
+# The command, which at its second row waits until the test has done its worst.
+HELD = """
+import itertools, logging, os, pathlib, sys, time
+from fem_on.cli import main
+from fem_on.output import Store
+add_row, calls = Store.add_row, itertools.count()
+def held(*arguments):
+    if next(calls) == 1:
+        pathlib.Path("held").touch()
+        while not os.path.exists("go"):
+            time.sleep(0.01)
+        logging.getLogger("fem_on").warning("a remark")
+    return add_row(*arguments)
+Store.add_row = held
+sys.exit(main(sys.argv[1:]))
+"""
+
+
+@pytest.fixture(autouse=True)
+def _case(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "case.toml").write_text(CASE)
+
+
+def disturbed(act, **options):
+    with started(script(HELD, *RUN), **options) as process:
+        wait_until(lambda: os.path.exists("held"), process)
+        act(process)
+        open("go", "w").close()
+        return finish(process), fem_on.load_result("out").summary["status"]
+
+
+@pytest.mark.parametrize(
+    ("number", "nohup", "ranks"),
+    [
+        (signal.SIGHUP, True, 1),
+        (signal.SIGHUP, True, 2),
+        (signal.SIGHUP, False, 1),
+        (signal.SIGUSR1, False, 1),
+    ],
+)
+def test_a_hang_up_saves_and_stops_unless_under_nohup(number, nohup, ranks):
+    def hang_up(process):
+        launcher = psutil.Process(process.pid)
+        for member in (launcher, *launcher.children(recursive=True)):
+            member.send_signal(number)
+
+    handler = signal.SIG_IGN if nohup else signal.SIG_DFL
+    done, status = disturbed(hang_up, ranks=ranks, preexec_fn=lambda: signal.signal(number, handler))
+    assert (done.returncode, status) == ((0, "finished") if nohup else (130, "interrupted"))
+    assert "PETSC" not in done.stderr
+
+
+def test_a_run_outlives_its_pipes():
+    def close(process):
+        with open(os.devnull) as nothing:
+            os.dup2(nothing.fileno(), process.stderr.fileno())
+
+    done, status = disturbed(close)
+    assert (done.returncode, status) == (0, "finished")
+    with started(command(*RUN, "--overwrite")) as process:
+        process.stdout.close()
+        assert process.stderr.read().count("ERROR") == 0 and process.wait() in (0, 1)
+    assert fem_on.load_result("out").summary["status"] == "finished"
+
+
+def test_meshing_leaves_the_signal_handlers_alone():
+    source = """
+        import signal, threading
+        from fem_on.geometry import shape
+        from fem_on.runtime.signals import StopRequest
+        for number in (signal.SIGTERM, signal.SIGHUP):
+            signal.signal(number, signal.SIG_DFL)
+            with StopRequest() as stop:
+                shape("disc").uniform(0.3)
+                thread = threading.Thread(target=shape("square").uniform, args=(0.3,))
+                thread.start()
+                thread.join()
+                signal.raise_signal(signal.SIGPIPE)
+                signal.raise_signal(number)
+            print(stop.requested)
+    """
+    assert run_python(source).stdout.split() == ["True", "True"]
+
+
+@pytest.mark.skipif(len(os.sched_getaffinity(0)) < 2, reason="needs two cores")
+def test_ranks_bound_to_cores_of_their_own_are_not_throttled():
+    name = "MPIR_CVAR_CH4_PROGRESS_THROTTLE"
+    source = f"""
+        import os
+        from fem_on.runtime import launch
+        os.sched_setaffinity(0, [sorted(os.sched_getaffinity(0))[launch.launched()[0]]])
+        launch.before_mpi()
+        os.write(1, os.environ.get("{name}", "0").encode())
+    """
+    assert run_python(source, ranks=2, env={name: None}).stdout == "00"
+
+
+@pytest.mark.parametrize("code", [524, errno.ENOLCK, errno.ENOSYS])
+def test_a_file_system_without_locks_is_a_warning(code, monkeypatch, caplog):
+    def refuse(*arguments):
+        raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr("fcntl.flock", refuse)
+    monkeypatch.setattr(locks, "_warned", False)
+    assert fem_on.run("case.toml", "out").summary["status"] == "finished"
+    assert caplog.text.count("cannot be locked") == 1
+
+
+@pytest.mark.parametrize(
+    ("membership", "limit", "statistics"),
+    [
+        ("0::/slurm/job_7/step_0\n", "slurm/job_7/memory.max", "anon 1000\nfile 900\n"),
+        (
+            "5:cpu:/\n4:memory:/slurm/job_7/step_0\n",
+            "memory/slurm/job_7/memory.limit_in_bytes",
+            "total_rss 1000",
+        ),
+    ],
+)
+def test_a_batch_jobs_limit_on_memory_counts(membership, limit, statistics, tmp_path, monkeypatch):
+    (tmp_path / limit).parent.joinpath("step_0").mkdir(parents=True)
+    (tmp_path / limit).write_text("5000\n")
+    (tmp_path / limit).with_name("memory.stat").write_text(statistics)
+    (tmp_path / "cgroup").write_text(membership)
+    monkeypatch.setattr(memory, "_MEMBERSHIP", tmp_path / "cgroup")
+    monkeypatch.setattr(memory, "_CONTROL_GROUPS", tmp_path)
+    assert memory.free_memory() == 4000
+
+
+def test_ulimit_counts_before_the_run():
+    def limit():
+        resource.setrlimit(resource.RLIMIT_AS, (3 << 30, 3 << 30))
+
+    done = run(command(*RUN, "--set", "domain.mesh_size=0.001"), check=False, preexec_fn=limit)
+    assert done.returncode == 2 and "memory" in done.stderr and not os.path.exists("out")
+
+
+def test_petsc_out_of_memory_is_one_line():
+    source = """
+        import resource, sys
+        from fem_on.cli import main, run
+        def execute(arguments):
+            from fem_on.runtime.stack import PETSc
+            resource.setrlimit(resource.RLIMIT_AS, (4 << 30, 4 << 30))
+            PETSc.Vec().createSeq(10**9)
+        run.execute = execute
+        sys.exit(main(sys.argv[1:]))
+    """
+    done = run_python(source, *RUN, check=False)
+    assert done.returncode == 1
+    assert done.stderr.startswith("fem-on: error: out of memory") and len(done.stderr.splitlines()) == 1
+
+
+def test_slow_stages_are_logged_and_quick_ones_are_not(monkeypatch, caplog):
+    caplog.set_level(logging.INFO, "fem_on")
+    with progress.stage("meshing"):
+        pass
+    assert caplog.text == ""
+    said = threading.Event()
+    monkeypatch.setattr(progress, "_FIRST_IN_LOG", 0.01)
+    monkeypatch.setattr(
+        caplog.handler,
+        "emit",
+        lambda record: record.getMessage().startswith("Choosing: meshing (") and said.set(),
+    )
+    with progress.stage("choosing"), progress.stage("meshing"):
+        assert said.wait(30)
+
+
+def test_a_terminal_gets_a_status_line(monkeypatch, capsys):
+    monkeypatch.setattr(progress, "_FIRST_ON_TERMINAL", 0.01)
+    with progress.shown(True), progress.stage("meshing"):
+        for _ in range(3000):
+            if "Meshing (" in (seen := capsys.readouterr().err):
+                break
+            threading.Event().wait(0.01)
+    assert "Meshing (" in seen
