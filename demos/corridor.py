@@ -12,7 +12,6 @@ from pathlib import Path
 import numpy as np
 
 import fem_on
-from fem_on.runtime.stack import MPI
 
 ROOMS = Path(__file__).resolve().parents[1] / "meshes" / "rooms.msh"
 RHO_MAX = 1.5
@@ -27,16 +26,17 @@ def corridor(folder, rho_max=RHO_MAX, accuracy=0.01):
         model={"pe1": 20, "tau": 0.005, "rho_max": rho_max},
         time={"end": 0.1},
         solver={"accuracy": accuracy},
+        regions={"beyond": "x > 0"},
     )
     result = fem_on.run(case, out=folder, overwrite=True)
-    masses = result.density * result.weights
-    return result, masses[:, result.points[:, 0] > 0].sum(axis=1) / masses.sum(axis=1)
+    series = result.series
+    return result, np.interp(result.times, series["time"], series["population_in_beyond"] / series["mass"])
 
 
 def main(folder="results/corridor"):
     result, through = corridor(folder)
     fem_on.plot(result, times=[0, 0.015, 0.04, 0.1])
-    if MPI.COMM_WORLD.rank == 0:
+    if fem_on.rank() == 0:
         peak = result.series["max_density"].max()
         print(f"Share past the middle: from {through[0]:.0%} to {through[-1]:.0%}")
         print(f"Half are past it at:   t = {np.interp(0.5, through, result.times):.2g}")

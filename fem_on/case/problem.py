@@ -10,6 +10,7 @@ from fem_on.case.current import build_current
 from fem_on.case.dolfinx_objects import localise
 from fem_on.case.fields import build_field
 from fem_on.case.groups import Reduced, reduce
+from fem_on.case.regions import build_regions
 from fem_on.case.rules import RATES, Tables, check_dimension, check_times
 from fem_on.case.scales import build_scaling
 from fem_on.case.schema import TABLES
@@ -47,6 +48,7 @@ def resolve(case: Case) -> Problem:
             fingerprints,
         )
     current = build_current(tables["current"], scaling, fingerprints)
+    regions = build_regions(tables["regions"], scaling, fingerprints)
     reduced = reduce(stimulant, initial, tables["model"], scaling)
     model: dict[str, Any] = reduced.model | {"tau": tau}
     if "beta" in model:
@@ -78,6 +80,7 @@ def resolve(case: Case) -> Problem:
         warnings=tuple(dict.fromkeys(scaling.warnings)),
         motility=motility,
         current=current,
+        regions=regions,
     )
 
 

@@ -39,7 +39,8 @@ def execute(arguments: argparse.Namespace) -> None:
             raise InputError(f"{key} is varied twice. Give all its values together.")
     result = sweep(case, dict(arguments.vary), **studying.common(arguments))
     if not arguments.quiet:
-        studying.say_rows(result.rows, without=["message"])
+        wide = [name for name in result.rows[0] if name.startswith("baseline_")]
+        studying.say_rows(result.rows, without=["message", *wide])
         studying.say_folder(arguments, "sweep.csv", "sweep.png")
     if result.failures:
         raise SolveError(

@@ -44,6 +44,7 @@ def _pickled(problem: Problem) -> bytes | None:
     parts["stimulant"] = sent(problem.stimulant)
     parts["motility"] = problem.motility and sent(problem.motility)
     parts["current"] = tuple(map(sent, problem.current))
+    parts["regions"] = problem.regions and problem.regions.names
     scales = {name: value for name, value in vars(problem.scales).items() if not callable(value)}
     try:
         return pickle.dumps((parts | {"domain": absent, "initial": Field(absent)}, scales))

@@ -9,6 +9,7 @@ from fem_on.arrays import Floats
 from fem_on.output import Checkpoint
 from fem_on.runtime.parallel import on_root
 from fem_on.simulation.preparation import Start
+from fem_on.simulation.regional import RegionalTotals
 from fem_on.solvers.discretisation import Discretisation
 from fem_on.solvers.stepper import State
 
@@ -24,7 +25,7 @@ def restored(model: Discretisation, start: Start) -> tuple[State, Floats | None]
     meta = start.meta
     arrays = {name: model.space.scatter(values) for name, values in start.arrays.items()}
     parts = {name: arrays.get(name) for name in _ARRAYS} | {name: meta.get(name, 0.0) for name in _TOTALS}
-    energy = model.energy(parts["density"], meta["time"], parts["source"])
+    energy = model.energy(parts["density"], meta["time"], parts["source"], parts["food"])
     return State(meta["time"], free_energy=energy, memory=meta["memory"], **parts), arrays.get("stationary")
 
 
@@ -60,9 +61,19 @@ class Recorder:
         self.safe = start
         self._framed = self._safe_framed = framed
         self._position = on_root(self._comm, lambda: store.position())
+        self._regions: RegionalTotals | None = None
+        self._safe_regional: Any = None
+        if model.problem.regions:
+            saved = on_root(
+                self._comm, lambda: store.checkpoint and store.checkpoint.meta["regional_uptakes"]
+            )
+            self._regions = RegionalTotals(model, self._comm.bcast(saved))
+            self._safe_regional = self._regions.uptakes
 
     def record(self, state: State) -> bool:
         """Writes what is due at this state, and says whether anything was."""
+        if self._regions:
+            self._regions.advance(state)
         frame = any(math.isclose(state.time, time, rel_tol=1e-12) for time in self._exact) or state.time == 0
         if state.resumable or self._inside_windows or frame:
             while self._wanted and self._wanted[-1] <= state.time * (1 + 1e-9):
@@ -82,6 +93,7 @@ class Recorder:
         self.last, self._framed = state, frame
         if state.resumable:
             self.safe, self._position, self._safe_framed = state, position, frame
+            self._safe_regional = self._regions and self._regions.uptakes
         return True
 
     def show_last(self) -> None:
@@ -98,6 +110,7 @@ class Recorder:
         arrays = arrays | {name: gather(values) for name, values in fields.items() if values is not None}
         meta = meta | {name: getattr(state, name) for name in ("time", "memory", *_TOTALS)}
         meta["framed"] = self._safe_framed
+        meta["regional_uptakes"] = self._safe_regional
         meta["reached"] = (self.last or state).time
         on_root(self._comm, lambda: self._store.save_checkpoint(Checkpoint(meta, arrays), self._position))
 
@@ -121,7 +134,7 @@ class Recorder:
         row = {
             "time": self.time(state),
             "mass": mass * scales.mass,
-            "free_energy": energy(density, state.time)
+            "free_energy": energy(density, state.time, state.source, state.food)
             if math.isnan(state.free_energy)
             else state.free_energy,
             "uptake_rate": rate * scales.stimulant * scales.mass,
@@ -135,7 +148,7 @@ class Recorder:
             row |= {"food": food * amount, "eaten": state.eaten * amount}
         if physics.growth:
             row |= {"born": state.born * scales.mass, "died": state.died * scales.mass}
-        return row
+        return row | (self._regions.columns(state) if self._regions else {})
 
     def _stimulant(self, state: State) -> Floats:
         return self._model.energy.stimulant(state.time) if state.food is None else state.food
@@ -146,8 +159,8 @@ class Recorder:
         source = state.density if state.source is None else state.source
         if value is None:
             floor = _EMPTY * space.integral(state.density) / space.volume
-            value = -energy.variation(np.maximum(state.density, floor), state.time, source)
-        velocity = model.transport.gradient(value) if state.velocity is None else state.velocity
+            value = -energy.variation(np.maximum(state.density, floor), state.time, source, state.food)
+        velocity = model.velocity(value, state.time) if state.velocity is None else state.velocity
         fields = {
             "density": state.density * scales.density,
             "velocity": velocity * (scales.length / scales.time),

@@ -14,6 +14,7 @@ from fem_on.output import MemoryStore, Result, Store
 from fem_on.resolution.feasibility import require_memory
 from fem_on.resolution.meshing import choose_mesh
 from fem_on.runtime.parallel import machines, on_root
+from fem_on.runtime.progress import shown
 from fem_on.runtime.signals import StopRequest
 from fem_on.runtime.stack import MPI
 from fem_on.simulation.loop import Loop
@@ -61,6 +62,7 @@ def run(
     all_terms = terms_of(problem.physics, tuple(terms) if isinstance(terms, Iterable) else (terms,))
 
     with ExitStack() as stack:
+        stack.enter_context(shown(progress))
         store: Any = None
         identity = on_root(comm, lambda: identity_of(problem, all_terms)) or {}
 
@@ -71,12 +73,14 @@ def run(
                 store = Store.reopen(out)
                 stack.callback(store.close)
                 if store.checkpoint is not None:
-                    return affordable(resumed(store.checkpoint, problem, identity))
-            return affordable(Start(*choose_mesh(problem, all_terms, share)))
+                    return checked(resumed(store.checkpoint, problem, identity))
+            return checked(Start(*choose_mesh(problem, all_terms, share)))
 
-        def affordable(start: Start) -> Start:
+        def checked(start: Start) -> Start:
             assert start.mesh is not None
             require_memory(problem, len(start.mesh.points), share, copies=0 if out is not None else comm.size)
+            if problem.regions:  # an empty region is refused before the folder is touched
+                problem.regions.weights(start.mesh)
             return start
 
         start = on_root(comm, prepare)

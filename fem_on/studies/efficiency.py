@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from fem_on.case import Case
 from fem_on.errors import SolveError
@@ -20,7 +20,11 @@ type Levels = Sequence[Outcome]
 
 @dataclass(frozen=True)
 class Point:
-    """One efficiency. Errors are absolute, and NaN unless they were estimated."""
+    """One efficiency. Errors are absolute, and NaN unless they were estimated.
+
+    Attributes:
+        regions: The series' columns for the named regions, of the run and of its baseline.
+    """
 
     efficiency: float
     uptake: float
@@ -28,6 +32,7 @@ class Point:
     efficiency_error: float = math.nan
     uptake_error: float = math.nan
     failure: str = ""
+    regions: dict[str, float] = field(default_factory=dict)
 
 
 def plans(case: Case) -> bool:
@@ -95,7 +100,14 @@ def point_of(search: Levels, share: float, baseline: Levels, baseline_share: flo
     ]
     if bases[0] == 0:
         causes.append("The KS uptake is zero, so there is no efficiency. Give the case a stimulant.")
-    return Point(ratios[0], uptakes[0], bases[0], error_of(ratios), error_of(uptakes), next(iter(causes), ""))
+    regions = {
+        prefix + name: levels[0].at(name, at)
+        for prefix, levels, at in (("", search, share), ("baseline_", baseline, baseline_share))
+        for name in levels[0].arrays
+        if name.startswith(("population_in_", "uptake_in_"))
+    }
+    failure = next(iter(causes), "")
+    return Point(ratios[0], uptakes[0], bases[0], error_of(ratios), error_of(uptakes), failure, regions)
 
 
 def require_all(points: Sequence[Point], names: Sequence[str]) -> None:

@@ -1,9 +1,8 @@
 """Arithmetic on the values of a case, which are numbers or text such as "2 day"."""
 
-from fem_on.case.units import Units
-from fem_on.case.values import split_quantity
-from fem_on.case.wording import shown
+from fem_on.data.units import Units, split_quantity
 from fem_on.errors import InputError
+from fem_on.wording import shown
 
 type Value = float | str
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -11,11 +11,11 @@ import numpy as np
 
 from fem_on.arrays import Floats
 from fem_on.case import Case, schema
-from fem_on.case.wording import shown
 from fem_on.errors import InputError
 from fem_on.studies.efficiency import Point, efficiencies, plans
 from fem_on.studies.study import Place, Study
 from fem_on.studies.tables import Row, write_table
+from fem_on.wording import shown
 
 MOST_POINTS = 10_000
 _FILES = ("sweep.csv", "sweep.png")
@@ -70,6 +70,9 @@ def sweep(
         if not any(map(plans, cases)):
             study.warn("Every point has tau = 0, so every efficiency is 1. Set or vary model.tau.")
         points = efficiencies(study, cases, verify)
+        # A point that failed at once knows no regions, and needs their columns all the same.
+        blank = {name: math.nan for point in points for name in point.regions}
+        points = [replace(point, regions=blank | point.regions) for point in points]
         result = Sweep(axes, [s | columns_of(p, verify) for s, p in zip(settings, points, strict=True)])
         for row in result.failures:
             study.warn(
@@ -86,6 +89,7 @@ def columns_of(point: Point, verify: bool) -> Row:
         "uptake": point.uptake,
         "baseline": point.baseline,
         **(errors if verify else {}),
+        **point.regions,
         "status": "failed" if point.failure else "finished",
         "message": point.failure,
     }

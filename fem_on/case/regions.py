@@ -1,0 +1,117 @@
+"""Named parts of the domain, from GIS files or from conditions such as "x > 0"."""
+
+import re
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array, vstack
+
+from fem_on.arrays import Flags, Floats
+from fem_on.case.fields import build_field
+from fem_on.data.fingerprint import digest
+from fem_on.data.scaling import Scaling
+from fem_on.errors import InputError
+from fem_on.geometry import Mesh
+from fem_on.geometry.cutting import condition_weights, polygon_weights
+from fem_on.wording import shown
+
+type Cut = Callable[[Mesh], csr_array]
+
+
+class Regions:
+    """Regions by name. They may overlap, and need not cover the domain."""
+
+    def __init__(self, cuts: Mapping[str, Cut]) -> None:
+        self._cuts, self.names = cuts, tuple(cuts)
+        self._last: tuple[Mesh, csr_array] | None = None
+
+    def weights(self, mesh: Mesh) -> csr_array:
+        """A row for each region, whose product with a field is its integral there."""
+        if self._last is None or self._last[0] is not mesh:
+            weights = csr_array(vstack([cut(mesh) for cut in self._cuts.values()]))
+            for index in np.flatnonzero(weights.sum(axis=1) <= 0):
+                raise InputError(
+                    f"The region {shown(self.names[index])} holds no part of the domain. Check its "
+                    "coordinates and their unit; if it is very small, give it as a file."
+                )
+            self._last = mesh, weights
+        return self._last[1]
+
+
+def column_name(name: str) -> str:
+    """A region's name as it stands in the headings of tables."""
+    return re.sub("_+", "_", "".join(c if f"_{c}".isidentifier() else "_" for c in name)).strip("_")
+
+
+def build_regions(
+    tables: Mapping[str, Any], scaling: Scaling, fingerprints: dict[str, Any]
+) -> Regions | None:
+    cuts: dict[str, Cut] = {}
+    columns: dict[str, str] = {}
+    for title, table in tables.items():
+        key = f"regions.{title}"
+        if ("formula" in table) == ("file" in table):
+            raise InputError(f'{key} needs either a file or a formula, such as formula = "x > 0".')
+        if "formula" in table:
+            for extra in sorted(set(table) - {"formula"}):
+                raise InputError(f"{key}.{extra} goes only with {key}.file. Remove it.")
+            field = build_field(key, table, scaling, None, fingerprints)
+            holds = partial(_holds, field, key)
+            holds(scaling.probes)
+            found: Any = [(title, partial(condition_weights, holds=holds))]
+        else:
+            found = _from_file(title, table, scaling, fingerprints)
+        for name, cut in found:
+            if (column := column_name(name)) in columns or not column:
+                clash = (
+                    f"would share its columns with {shown(columns[column])}" if column else "has no letter"
+                )
+                raise InputError(f"The name of the region {shown(name)} {clash}. Rename it.")
+            cuts[name], columns[column] = cut, name
+    return Regions(cuts) if cuts else None
+
+
+def _holds(field: Callable[[Floats], Floats], key: str, points: Floats) -> Flags:
+    values = field(points)
+    if ((values != 0) & (values != 1)).any():
+        raise InputError(f'{key}.formula must be a condition, such as "hypot(x, y) < 2 and y > 0".')
+    return values == 1
+
+
+def _from_file(
+    title: str, table: Mapping[str, Any], scaling: Scaling, fingerprints: dict[str, Any]
+) -> Iterator[tuple[str, Cut]]:
+    import shapely
+
+    from fem_on.geometry.readers.outlines import read_regions
+
+    key, path, placement = f"regions.{title}", Path(table["file"]), scaling.placement
+    if scaling.domain.dim != 2:
+        raise InputError(f'{key}.file needs a 2D domain. Give a formula, such as "0 < x < 0.2".')
+    options = {name: table[name] for name in ("layer", "crs") if name in table}
+    shapes = read_regions(path, placement.projection, name=table.get("split"), **options)
+    shapes = shapes if "split" in table else {title: shapely.union_all(list(shapes.values()))}
+    shapes = {name: shapely.transform(shape, placement.from_projected) for name, shape in shapes.items()}
+    fingerprints[f"{key}.file"] = digest(
+        *shapes, *(shapely.get_coordinates(s).round(9) for s in shapes.values())
+    )
+    mesh = scaling.domain.coarse()
+    areas = {name: polygon_weights(mesh, shape).sum() for name, shape in shapes.items()}
+    # Less is the overlap of two outlines that share a shore.
+    inside = [
+        name for name, shape in shapes.items() if areas[name] > 1e-6 * min(shape.area, scaling.domain.area)
+    ]
+    if not inside:
+        raise InputError(
+            f"{key} ({path.name}) lies outside the domain. Check its coordinates, or set {key}.crs."
+        )
+    if len(inside) < len(shapes):
+        scaling.notes.append(
+            f"{key}: {len(shapes) - len(inside)} of {len(shapes)} regions lie outside the domain, "
+            "and are left out."
+        )
+    for name in inside:
+        yield name, partial(polygon_weights, shape=shapes[name])
