@@ -12,7 +12,6 @@ from pathlib import Path
 import numpy as np
 
 import fem_on
-from fem_on.runtime.stack import MPI
 
 LAKE = Path(__file__).resolve().parents[1] / "meshes" / "lake.msh"
 TIMES = [0.0, 0.015, 0.03, 0.1]
@@ -42,7 +41,7 @@ def radii(result):
 def main(folder="results/aggregation"):
     result, radius = aggregation(folder)
     fem_on.plot(result, times=TIMES)
-    if MPI.COMM_WORLD.rank == 0:
+    if fem_on.rank() == 0:
         peak, mass = result.series["max_density"], result.series["mass"]
         print(f"Radius of the swarm: from {radius[0]:.3g} to {radius[-1]:.3g}")
         print(f"Peak density:        from {peak[0]:.3g} to {peak[-1]:.3g}")

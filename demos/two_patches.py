@@ -10,10 +10,9 @@ import sys
 from pathlib import Path
 
 import numpy as np
+from matplotlib.figure import Figure
 
 import fem_on
-from fem_on.plotting.style import new_figure, save_figure
-from fem_on.runtime.stack import MPI
 
 TAUS = (0.0, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05)
 
@@ -64,7 +63,7 @@ def two_patches(taus=TAUS, richer=2.0, mesh_size=0.004, slices=32):
 
 
 def draw(found, path):
-    figure = new_figure(8, 3.2)
+    figure = Figure(figsize=(8, 3.2), dpi=130, layout="constrained")
     shares, profiles = figure.subplots(1, 2)
     values, errors, _ = zip(*found.values(), strict=True)
     shares.errorbar(list(found), values, errors, fmt="o-", capsize=3)
@@ -74,12 +73,12 @@ def draw(found, path):
         profiles.plot(*profile(found[tau][2]), label=rf"$\tau$ = {tau:g}")
     profiles.set(xlabel="x", ylabel="density at the end")
     profiles.legend(frameon=False, fontsize="small")
-    save_figure(figure, path)
+    figure.savefig(path)
 
 
 def main(folder="results/two_patches", taus=TAUS):
     found = two_patches(taus)
-    if MPI.COMM_WORLD.rank == 0:
+    if fem_on.rank() == 0:
         for tau, (share, error, _) in found.items():
             print(f"tau = {tau:<7g} share on the richer side = {share:.4f} +- {error:.1g}")
         Path(folder).mkdir(parents=True, exist_ok=True)

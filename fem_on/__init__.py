@@ -14,6 +14,7 @@ _HOMES = {
     "plot": "plotting",
     "Result": "output",
     "load_result": "output",
+    "export": "output.exporting",
     "sweep": "studies.sweep",
     "best_horizon": "studies.horizon",
     "rescale_sensitivity": "studies.rescaling",
@@ -26,7 +27,14 @@ _HOMES = {
     "SolveError": "errors",
     "Interrupted": "errors",
 }
-__all__ = list(_HOMES)
+__all__ = [*_HOMES, "rank"]
+
+
+def rank() -> int:
+    """This process's number under mpiexec, and 0 without it. Print where it is 0, to print once."""
+    from fem_on.runtime.launch import launched
+
+    return launched()[0]
 
 
 def __getattr__(name: str) -> Any:

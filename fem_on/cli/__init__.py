@@ -21,6 +21,7 @@ COMMANDS = (
     "init",
     "run",
     "plot",
+    "export",
     "info",
     "mesh",
     "sweep",

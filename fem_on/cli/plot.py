@@ -3,6 +3,7 @@
 import argparse
 
 from fem_on.cli import options, terminal
+from fem_on.errors import InputError
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -18,6 +19,8 @@ def execute(arguments: argparse.Namespace) -> None:
     from fem_on.plotting import plot
 
     folders = arguments.folders
+    if len(folders) > 1 and arguments.out is None:
+        raise InputError("Name a folder for the pictures, with --out.")
     paths = plot(
         folders[0] if len(folders) == 1 else {str(folder): folder for folder in folders},
         arguments.out,

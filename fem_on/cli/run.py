@@ -10,6 +10,7 @@ from fem_on.cli import options, terminal
 from fem_on.runtime import launch
 
 COLLECTIVE = True
+_MOST_REGIONS = 10
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -41,12 +42,32 @@ def execute(arguments: argparse.Namespace) -> None:
         resolution = result.summary.get("resolution", {})
         terminal.say_table(
             {
-                "uptake": f"{result.uptake:.6g}",
-                "resolution": ", ".join(_figure(*item) for item in resolution.items() if item[1] is not None),
+                "uptake": f"{result.uptake:.6g} {result.unit('uptake')}".strip(),
+                **_regions(result),
+                "resolution": ", ".join(
+                    _figure(result, *item) for item in resolution.items() if item[1] is not None
+                ),
                 "results": f"{arguments.out} (open {arguments.out / 'fields.pvd'} in ParaView)",
             }
         )
 
 
-def _figure(name: str, value: Any) -> str:
-    return f"{name.replace('_', ' ')} {format(value, '.3g') if isinstance(value, float) else value}"
+def _figure(result: Any, name: str, value: Any) -> str:
+    unit = result.unit("length") if name.endswith("edge") else ""
+    text = format(value, ".3g") if isinstance(value, float) else value
+    return f"{name.replace('_', ' ')} {text} {unit}".strip()
+
+
+def _regions(result: Any) -> dict[str, str]:
+    """Each region's share of the population at the end, and of the uptake."""
+    series, prefix = result.series, "population_in_"
+    names = [column.removeprefix(prefix) for column in series if column.startswith(prefix)]
+    rows = {}
+    for name in names[:_MOST_REGIONS]:
+        shares = {"population": series["mass"][-1], "uptake": result.uptake}
+        rows[f"in {name}"] = ", ".join(
+            f"{series[f'{what}_in_{name}'][-1] / whole:.1%} of the {what}"
+            for what, whole in shares.items()
+            if whole
+        )
+    return rows | ({"other regions": "see series.csv"} if len(names) > _MOST_REGIONS else {})

@@ -1,7 +1,7 @@
 """Integrals of linear fields over parts of a mesh, with the cells cut where the parts end.
 
 Each function returns a sparse matrix W with a row for each part, such that `W @ f` integrates the field
-whose vertex values are f. Over a piece of one cell, that integral is the piece's size times f at its centroid.
+with vertex values f. Over a piece of one cell, that integral is the piece's size times f at its centroid.
 """
 
 from collections.abc import Callable

@@ -8,7 +8,8 @@ import numpy as np
 
 from fem_on.arrays import Floats, Integers
 from fem_on.output.checkpoint import Checkpoint, Position
-from fem_on.output.result import Result, Source
+from fem_on.output.contents import Source
+from fem_on.output.result import Result
 from fem_on.output.series import ordered
 from fem_on.output.summary import stamped
 

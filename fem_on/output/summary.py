@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 
 from fem_on.errors import InputError
+from fem_on.formats import SUMMARY_FORMAT
 from fem_on.output.files import SIGNATURE, check_version, replacing
-
-VERSION = 1
 
 
 def plain(value: Any) -> Any:
@@ -28,7 +27,7 @@ def plain(value: Any) -> Any:
 
 
 def stamped(summary: Mapping[str, Any]) -> dict[str, Any]:
-    stamp = {"format": f"result {SIGNATURE}", "format_version": VERSION}
+    stamp = {"format": f"result {SIGNATURE}", "format_version": SUMMARY_FORMAT}
     return {**stamp, **plain(summary), **stamp}
 
 
@@ -43,5 +42,5 @@ def read_summary(path: Path) -> dict[str, Any]:
         summary = json.loads(path.read_bytes())
     except (OSError, ValueError) as error:
         raise InputError(f"{path} is missing or damaged. Restore it, or run the case again.") from error
-    check_version(path, summary.get("format_version") if isinstance(summary, dict) else None, VERSION)
+    check_version(path, summary.get("format_version") if isinstance(summary, dict) else None, SUMMARY_FORMAT)
     return summary

@@ -8,11 +8,12 @@ from matplotlib.figure import Figure
 
 from fem_on.arrays import Floats, Integers
 from fem_on.output import Result
-from fem_on.plotting.panels import Strip, common_scale, units_of
+from fem_on.plotting.panels import Strip, common_scale
 from fem_on.plotting.style import COLOURS, label, literal, moment, new_figure
 
-# Mass is left out: it is constant to rounding.
-_CURVES = ("uptake", "uptake_rate", "free_energy", "max_density", "distance_to_stationary")
+_CURVES = ("uptake", "uptake_rate", "free_energy", "max_density", "distance_to_stationary", "food")
+_LOGARITHMIC = ("max_density", "distance_to_stationary")
+_MOST_REGIONS = 3
 _CURVE_POINTS = 2000
 
 
@@ -47,10 +48,14 @@ def curves(results: Mapping[str, Result]) -> Figure:
         for name in _CURVES
         if any(np.isfinite(result.series.get(name, ())).any() for result in results.values())
     ]
+    first = next(iter(results.values()))
+    if any("born" in result.series for result in results.values()):  # otherwise the mass is constant
+        names.append("mass")
+    names += [name for name in first.series if name.startswith("population_in_")][:_MOST_REGIONS]
     columns = 3 if len(names) > 4 else 2
     rows = max(1, -(-len(names) // columns))
     figure = new_figure(4 * columns, 3 * rows)
-    units = units_of(next(iter(results.values())))
+    units = {name: first.unit(name) for name in ("time", *names)}
     for place, name in enumerate(names, start=1):
         panel = figure.add_subplot(rows, columns, place)
         for number, (title, result) in enumerate(results.items()):
@@ -60,10 +65,9 @@ def curves(results: Mapping[str, Result]) -> Figure:
                 panel.plot(time[kept], values[kept], color=f"C{number}", label=literal(title))
         drawn = np.concatenate([np.asarray(line.get_ydata()) for line in panel.lines])
         positive = drawn[drawn > 0]
-        if name in _CURVES[3:] and len(positive) and positive.max() > 50 * positive.min():
+        if name in _LOGARITHMIC and len(positive) and positive.max() > 50 * positive.min():
             panel.set_yscale("log")
-        quantity = "density" if name == "max_density" else None
-        panel.set(xlabel=label("time", units), ylabel=label(name, units, quantity))
+        panel.set(xlabel=label("time", units), ylabel=label(name, units))
         panel.locator_params(axis="x", nbins=5)
         panel.grid(alpha=0.25)
     if names and len(results) > 1:

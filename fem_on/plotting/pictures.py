@@ -1,5 +1,7 @@
 """The pictures of a result, or of several side by side."""
 
+import base64
+import io
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
@@ -16,7 +18,7 @@ from fem_on.output.files import SIGNATURE, is_signed, refuse_existing, replacing
 from fem_on.output.folder import ANIMATION, CURVES, SNAPSHOTS
 from fem_on.plotting import lines, maps
 from fem_on.plotting.panels import Strip, units_of
-from fem_on.plotting.style import save_figure
+from fem_on.plotting.style import as_png, save_figure
 from fem_on.runtime import launch
 
 type Plottable = Result | str | os.PathLike[str]
@@ -25,6 +27,23 @@ type Plottable = Result | str | os.PathLike[str]
 _MOMENTS = (0.0, 0.1, 0.35, 1.0)
 _MOST_SNAPSHOTS = 12
 _MOST_FILM_FRAMES = 150
+
+
+class Pictures(list[Figure]):
+    """The figures of the snapshots and the curves. `animation` holds a GIF, if one was asked for."""
+
+    animation = b""
+
+    def _repr_png_(self) -> bytes:
+        return as_png(self[0])
+
+    def _repr_html_(self) -> str:
+        images = [*(("png", as_png(figure)) for figure in self), ("gif", self.animation)]
+        return "".join(
+            f'<img src="data:image/{kind};base64,{base64.b64encode(data).decode()}"><br>'
+            for kind, data in images
+            if data
+        )
 
 
 def plot(
@@ -36,8 +55,10 @@ def plot(
     animate: bool = False,
     overwrite: bool = False,
     comm: Any = None,
-) -> list[Path]:
+) -> list[Path] | Pictures:
     """Draw snapshots.png and curves.png, and return the paths of the files written.
+
+    Where there is no folder to write to, return the two Matplotlib figures, which a notebook shows.
 
     Args:
         results: A result or its folder; or several by name, to be drawn side by side on one scale.
@@ -53,7 +74,7 @@ def plot(
         return []
     named = _load(results)
     folder = _destination(named, out)
-    paths = [folder / name for name in (SNAPSHOTS, CURVES, *([ANIMATION] if animate else []))]
+    paths = [folder / name for name in (SNAPSHOTS, CURVES, *[ANIMATION] * animate)] if folder else []
     for path in paths:
         refuse_existing(path, overwrite or is_signed(path))
     first = next(iter(named.values()))
@@ -62,14 +83,23 @@ def plot(
     strips = [Strip.nearest(name, result, field, moments) for name, result in named.items()]
     drawing = lines if first.points.shape[1] == 1 else maps
 
-    with writing(folder):
-        folder.mkdir(parents=True, exist_ok=True)
-    save_figure(lines.curves(named), folder / CURVES)
-    save_figure(drawing.snapshots(strips, field), folder / SNAPSHOTS)
+    if folder is not None:
+        with writing(folder):
+            folder.mkdir(parents=True, exist_ok=True)
+    curves = lines.curves(named)
+    if folder is not None:  # before the maps, which need OpenGL and may fail
+        save_figure(curves, folder / CURVES)
+    pictures = Pictures([drawing.snapshots(strips, field), curves])
     if animate:
         moments = longest[np.unique(np.linspace(0, len(longest) - 1, _MOST_FILM_FRAMES).round().astype(int))]
         strips = [Strip.nearest(name, result, field, moments) for name, result in named.items()]
-        _save_film(drawing.film(strips, field), folder / ANIMATION)
+        pictures.animation = _as_gif(drawing.film(strips, field))
+    if folder is None:
+        return pictures
+    save_figure(pictures[0], folder / SNAPSHOTS)
+    if pictures.animation:
+        with replacing(folder / ANIMATION) as draft:
+            draft.write_bytes(pictures.animation)
     return paths
 
 
@@ -90,13 +120,11 @@ def _load(results: Plottable | Mapping[str, Plottable]) -> dict[str, Result]:
     return named
 
 
-def _destination(named: Mapping[str, Result], out: str | os.PathLike[str] | None) -> Path:
+def _destination(named: Mapping[str, Result], out: str | os.PathLike[str] | None) -> Path | None:
     if out is not None:
         return Path(out).expanduser()
     first, *others = named.values()
-    if others or first.folder is None:
-        raise InputError("Name a folder for the pictures, with --out (in Python, out=).")
-    return first.folder
+    return None if others else first.folder
 
 
 def _moments(saved: Floats, wanted: Sequence[float] | None) -> Floats:
@@ -110,7 +138,7 @@ def _moments(saved: Floats, wanted: Sequence[float] | None) -> Floats:
     return times
 
 
-def _save_film(figures: Iterable[Figure], path: Path) -> None:
+def _as_gif(figures: Iterable[Figure]) -> bytes:
     images = []
     for figure in figures:
         canvas: Any = figure.canvas
@@ -118,13 +146,8 @@ def _save_film(figures: Iterable[Figure], path: Path) -> None:
         figure.set_layout_engine("none")  # or the panels would shift with their titles
         images.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB").quantize())
     durations = [max(50, min(250, 5000 // len(images)))] * (len(images) - 1) + [1500]
-    with replacing(path) as draft:
-        images[0].save(
-            draft,
-            "GIF",
-            save_all=True,
-            append_images=images[1:],
-            duration=durations,
-            loop=0,
-            comment=SIGNATURE,
-        )
+    file = io.BytesIO()
+    images[0].save(
+        file, "GIF", save_all=True, append_images=images[1:], duration=durations, loop=0, comment=SIGNATURE
+    )
+    return file.getvalue()

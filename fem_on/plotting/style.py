@@ -1,5 +1,6 @@
 """What all our figures share: labels, scales and the way they are saved."""
 
+import io
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -29,10 +30,17 @@ def new_figure(width: float, height: float) -> Figure:
     return figure
 
 
+def as_png(figure: Figure) -> bytes:
+    file = io.BytesIO()
+    with matplotlib.rc_context({"agg.path.chunksize": 20_000}):
+        figure.savefig(file, format="png", metadata={"Comment": SIGNATURE})
+    return file.getvalue()
+
+
 def save_figure(figure: Figure, path: Path) -> None:
     """Write a PNG file."""
-    with replacing(path) as draft, matplotlib.rc_context({"agg.path.chunksize": 20_000}):
-        figure.savefig(draft, format="png", metadata={"Comment": SIGNATURE})
+    with replacing(path) as draft:
+        draft.write_bytes(as_png(figure))
 
 
 def literal(text: str) -> str:

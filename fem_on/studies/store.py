@@ -83,7 +83,7 @@ class StudyStore:
         shutil.rmtree(self._runs / _CLAIMS, ignore_errors=True)
 
     def claim(self, key: str) -> bool:
-        """True for the first rank to ask. Each rank so takes a run when it falls idle, with no coordinator."""
+        """True for the first rank to ask. So a rank takes a run when it is idle, with no coordinator."""
         with writing(self._runs):
             (self._runs / _CLAIMS).mkdir(parents=True, exist_ok=True)
             try:

@@ -12,6 +12,7 @@ from typing import Any, Self
 from fem_on.case import Case, load_case, localise, resolve
 from fem_on.errors import InputError, Interrupted
 from fem_on.model.problem import Problem
+from fem_on.output import Result, load_result
 from fem_on.runtime.parallel import on_root, together
 from fem_on.runtime.signals import StopRequest
 from fem_on.runtime.stack import MPI
@@ -31,7 +32,7 @@ class Study:
         self.comm = MPI.COMM_WORLD if comm is None else comm
         self.shows = self.comm.rank == 0 and (sys.stderr.isatty() if progress is None else progress)
         self.outcomes: dict[str, Outcome] = {}
-        self.name, self._said = "", set[str]()
+        self.name, self.warnings = "", list[str]()
         self._store: StudyStore | None = None
         self._stack = ExitStack()
         self._stop = StopRequest()
@@ -45,6 +46,22 @@ class Study:
 
     def read(self, case: Case | Place) -> Case:
         return localise(case if isinstance(case, Case) else self.once(lambda: load_case(case)))
+
+    def case_behind(self, source: Case | Result | Place) -> Case | Place:
+        """The case that a result or its folder was run from. A case or its file is returned as it is."""
+        if isinstance(source, Case) or not (isinstance(source, Result) or self.once(Path(source).is_dir)):
+            return source
+
+        def stored() -> Case:
+            tables = (source if isinstance(source, Result) else load_result(source)).summary.get("case", {})
+            try:
+                return Case(**tables)
+            except InputError as error:  # a Python function or mesh is only described there
+                raise InputError(
+                    f"The summary does not hold the whole case ({error}) Give the case itself."
+                ) from None
+
+        return self.once(stored)
 
     def once[T](self, function: Callable[[], T]) -> T:
         """The result of calling `function` on rank 0, on every rank."""
@@ -86,18 +103,23 @@ class Study:
                     function(store.folder)
 
     def warn(self, text: str) -> None:
-        if text not in self._said and self.comm.rank == 0:
-            _LOG.warning("%s", text)
-        self._said.add(text)
+        if text not in self.warnings:
+            self.warnings.append(text)
+            if self.comm.rank == 0:
+                _LOG.warning("%s", text)
 
-    def compute(self, runs: Sequence[Run]) -> list[Outcome]:
-        """The outcome of each run. One that fails is returned as such, and is not stored."""
+    def compute(self, runs: Sequence[Run], *, warn: bool = True) -> list[Outcome]:
+        """The outcome of each run. One that fails is returned as such, and is not stored.
+
+        Args:
+            warn: Whether to pass on the runs' warnings.
+        """
         keys, known, todo = self.once(lambda: self._plan(runs))
         self.outcomes |= known
         if todo:
             self._work({keys[index]: runs[index] for index in todo})
         outcomes = [self.outcomes[key] for key in keys]
-        for outcome in outcomes:
+        for outcome in outcomes if warn else ():
             for warning in outcome.warnings:
                 self.warn(warning)
         return outcomes

@@ -93,7 +93,6 @@ def test_a_crash_of_the_renderer_is_a_message(tmp_path, monkeypatch):
 def test_bad_requests_are_refused(tmp_path):
     line = ramp(LINE)
     for arguments, options, cause in [
-        ((line,), {}, "Name a folder"),
         ((tmp_path,), {}, "no fem_on result"),
         (([line], tmp_path), {}, "by name"),
         ((line, tmp_path), {"field": "rho"}, "no field"),

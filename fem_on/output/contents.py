@@ -1,0 +1,176 @@
+"""The frames, series and summary of a run, wherever they are kept."""
+
+import math
+import operator
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fem_on.arrays import Floats, Integers
+from fem_on.errors import InputError
+from fem_on.geometry import Locator, Mesh
+from fem_on.geometry.projection import transform
+
+
+def near_longitude(longitudes: Floats, middle: float) -> Floats:
+    """The same meridians, written within half a turn of `middle`."""
+    return longitudes - 360 * np.round((longitudes - middle) / 360)
+
+
+class Source(ABC):
+    """Where a result's arrays are kept."""
+
+    @abstractmethod
+    def mesh(self) -> tuple[Floats, Integers]: ...
+
+    @abstractmethod
+    def fields(self, frame: int) -> Mapping[str, Floats]: ...
+
+    @abstractmethod
+    def series(self) -> dict[str, Floats]: ...
+
+
+class Contents:
+    """The frames, series and summary of a run, in the user's units. Files are read when first needed.
+
+    Attributes:
+        summary: The contents of summary.json.
+        times: The time of each frame.
+        folder: Where the files are, or None for a result held in memory.
+    """
+
+    def __init__(
+        self, summary: dict[str, Any], times: Sequence[float], source: Source, folder: Path | None = None
+    ) -> None:
+        self.summary = summary
+        self.times: Floats = np.array(times, dtype=float)
+        self.folder = folder
+        self._source = source
+
+    def unit(self, name: str) -> str:
+        """The unit of a field, a column of the series, "length" or "coordinates"; empty if it has none."""
+        units = self.summary.get("units") or {}
+        if not units or name in units:
+            return units.get(name, "")
+        size = units["density"].removeprefix("1/")
+        amount = size if units["stimulant"] == "1" else f"({units['stimulant']})*{size}"
+        speed = f"{units['length']}/{units['time']}"
+        derived = {"velocity": speed, "weight": size, "food": amount, "eaten": amount}
+        derived["max_density"] = units["density"]
+        return units["uptake"] if name.startswith("uptake_in_") else derived.get(name, "")
+
+    @property
+    def uptake(self) -> float:
+        """The stimulant taken up by the end, or by the time that an unfinished run reached."""
+        # A killed run's summary is older than its series.
+        if self.summary.get("status") != "running" and self.summary.get("uptake") is not None:
+            return self.summary["uptake"]
+        column = self.series.get("uptake", np.empty(0))
+        return float(column[-1]) if len(column) else math.nan
+
+    @cached_property
+    def _mesh(self) -> tuple[Floats, Integers]:
+        return self._source.mesh()
+
+    @property
+    def points(self) -> Floats:
+        """The vertices, shaped (n, dim)."""
+        return self._mesh[0]
+
+    @property
+    def cells(self) -> Integers:
+        """The vertices of each interval or triangle."""
+        return self._mesh[1]
+
+    @cached_property
+    def weights(self) -> Floats:
+        """The length or area each vertex stands for: `weights @ field` is the field's integral."""
+        if "weight" in self.field_names:  # the points may be in other units than the density, such as degrees
+            return self.field("weight", 0)
+        return Mesh(self.points, self.cells).weights
+
+    @cached_property
+    def series(self) -> dict[str, Floats]:
+        """The columns of series.csv."""
+        return self._source.series()
+
+    @cached_property
+    def field_names(self) -> tuple[str, ...]:
+        return tuple(self._source.fields(0)) if len(self.times) else ()
+
+    @cached_property
+    def density(self) -> Floats:
+        """The density in every frame, shaped (frames, vertices). `field` reads one frame alone."""
+        density = np.empty((len(self.times), len(self.points)))
+        for frame in range(len(self.times)):
+            density[frame] = self.field("density", frame)
+        return density
+
+    def field(self, name: str, frame: int = -1) -> Floats:
+        """One field at the vertices, in the frame of that number; by default the last."""
+        count = len(self.times)
+        if not -count <= operator.index(frame) < count:
+            raise InputError(f"There is no frame {frame}: the result has {count} frames.")
+        fields = self._source.fields(frame % count)
+        if name not in fields:
+            raise InputError(f"There is no field {name!r}. Choose from {', '.join(fields)}.")
+        return fields[name].copy()
+
+    def sample(
+        self, name: str, places: Any, times: Any = None, *, paired: bool = False, crs: str | None = None
+    ) -> Floats:
+        """A field at any places and times, shaped (times, places). It is NaN outside the domain.
+
+        Args:
+            places: Rows of coordinates like `points`; in 1D, also plain numbers.
+            times: By default, those of the frames. Between frames, the field is interpolated linearly.
+                A single number gives the shape (places,).
+            paired: Give each place its own time, as along a track. The shape is then (places,).
+            crs: The reference system of the places, if it is not the result's.
+        """
+        cells, shares = self._locator.locate(self._placed(places, crs))
+        times = self.times if times is None else self.checked_times(times)
+        if paired and times.shape != cells.shape:
+            raise InputError(f"Give a time for each of the {len(cells)} places, or leave out paired.")
+        positions = np.interp(times if paired else times[..., None], self.times, np.arange(len(self.times)))
+        total: Any = 0.0
+        for frame in np.union1d(np.floor(positions), np.ceil(positions)).astype(int):
+            values = np.einsum("ij,ij...->i...", shares, self.field(name, frame)[self.cells[cells]])
+            values[cells < 0] = np.nan
+            weights = np.maximum(1 - np.abs(positions - frame), 0)
+            total = total + (weights[..., None] if values.ndim == 2 else weights) * values
+        return total
+
+    def checked_times(self, times: Any) -> Floats:
+        """The times as an array, if they lie within the run."""
+        end = self.times.max(initial=0.0)
+        with suppress(TypeError, ValueError):
+            found = np.asarray(times, dtype=float)
+            if found.size and ((found >= 0) & (found <= end * (1 + 1e-9))).all():
+                return found
+        raise InputError(f"Give times as numbers from 0 to {end:g} {self.unit('time')}".strip() + ".")
+
+    @cached_property
+    def _locator(self) -> Locator:
+        return Locator(Mesh(self.points, self.cells))
+
+    def _placed(self, places: Any, crs: str | None) -> Floats:
+        dim, own = self.points.shape[1], self.summary.get("crs")
+        if crs is not None and own is None:
+            raise InputError("The result has no reference system. Leave out crs.")
+        try:
+            points = np.array(places, dtype=float, ndmin=1)
+            points = points[:, None] if dim == points.ndim == 1 else np.atleast_2d(points)
+            if points.shape[1:] != (dim,):
+                raise ValueError
+        except (TypeError, ValueError):
+            raise InputError(f"Give the places as {'numbers' if dim == 1 else 'rows of x and y'}.") from None
+        points = points if crs is None else transform(crs, str(own), points)
+        if self.unit("coordinates") == "degree":
+            points[:, 0] = near_longitude(points[:, 0], self.points[:, 0].mean())
+        return points

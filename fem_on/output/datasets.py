@@ -1,0 +1,136 @@
+"""A result as an xarray Dataset that follows the CF conventions: on its mesh, or on a regular grid."""
+
+import logging
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from fem_on import __version__
+from fem_on.errors import InputError
+from fem_on.output.contents import Contents
+from fem_on.output.files import SIGNATURE
+from fem_on.output.grid import Grid
+
+_OF_THE_MESH = ("longitude", "latitude", "weight")
+_MOST_VALUES = 250_000_000  # 2 GB of doubles
+_DEGREES = {"longitude": "degrees_east", "latitude": "degrees_north"}
+
+
+def on_mesh(result: Contents) -> Any:
+    frames = _frames(result, None)
+    data = _dataset(result, frames)
+    geographic = result.unit("coordinates") == "degree"
+    for axis, values in zip("xy", result.points.T, strict=False):
+        data.coords[axis] = ("vertex", values, _axis(axis, result.unit("coordinates"), geographic))
+    for name in set(_DEGREES).intersection(result.field_names):
+        data.coords[name] = (
+            "vertex",
+            result.field(name, 0),
+            {"standard_name": name, "units": _DEGREES[name]},
+        )
+    data["weight"] = ("vertex", result.weights, _about(result, "weight", "size that a vertex stands for"))
+    data["cells"] = (("cell", "corner"), result.cells, {"long_name": "vertices of a cell", "start_index": 0})
+    for name in _fields(result, None):
+        values = np.array([result.field(name, frame) for frame in frames])
+        data[name] = (("time", "vertex", "axis")[: values.ndim], values, _about(result, name))
+    return _referenced(data, result.summary.get("crs"), "vertex")
+
+
+def on_grid(
+    result: Contents,
+    fields: Sequence[str] | None,
+    times: Sequence[float] | None,
+    pixel: float | str | None,
+    crs: str | None,
+) -> Any:
+    frames, names = _frames(result, times), _fields(result, fields)
+    grid = Grid(result, pixel, crs, _MOST_VALUES / (len(frames) * len(names) + 20))
+    data, dims = _dataset(result, frames), ("y", "x")[-len(grid.shape) :]
+    for axis, centres in zip("xy", grid.centres, strict=False):
+        data.coords[axis] = (axis, centres, _axis(axis, grid.unit, grid.geographic) | {"axis": axis.upper()})
+    data.attrs["pixel_size"] = grid.pixel
+    data["cell_area"] = (dims, grid.areas, _about(result, "weight", "size of the whole pixel"))
+    data["habitat_fraction"] = (dims, grid.habitat / grid.areas, {"units": "1"})
+    for name in names:
+        values = np.array([result.field(name, frame) for frame in frames])
+        parts = {name: values}
+        if values.ndim == 3 and grid.turned:
+            parts = {"speed": np.linalg.norm(values, axis=2)}
+        elif values.ndim == 3:
+            parts = {f"{name}_{axis}": values[..., k] for k, axis in enumerate("xy"[: values.shape[2]])}
+        # The density is spread over the whole of a pixel on the shore, which keeps the mass.
+        over = "the whole pixel" if name == "density" else "the habitat in the pixel"
+        for part, series in parts.items():
+            means = grid.integrals(series) / (grid.areas if name == "density" else grid.habitat)
+            about = _about(result, name, f"{part}, as the mean over {over}")
+            data[part] = (("time", *dims), means, about | {"cell_measures": "area: cell_area"})
+    data["habitat_fraction"] = data["habitat_fraction"].fillna(0.0)
+    return _referenced(data, grid.crs, "x")
+
+
+def _frames(result: Contents, times: Sequence[float] | None) -> list[int]:
+    saved = result.times
+    if not len(saved):
+        raise InputError(f"{result.folder or 'The result'} has no frame yet.")
+    if times is None:
+        return list(range(len(saved)))
+    wanted = result.checked_times(times).ravel()
+    frames = np.abs(saved - wanted[:, None]).argmin(axis=1)
+    for time, nearest in zip(wanted, saved[frames], strict=True):
+        if not np.isclose(time, nearest, rtol=1e-5, atol=0):
+            logging.getLogger("fem_on").warning(
+                "There is no frame at t = %g, so the one at %g is used. To have one, set output.times.",
+                *(time, nearest),
+            )
+    return np.unique(frames).tolist()
+
+
+def _fields(result: Contents, wanted: Sequence[str] | None) -> list[str]:
+    if wanted is None:
+        return [name for name in result.field_names if name not in _OF_THE_MESH]
+    return [wanted] if isinstance(wanted, str) else list(dict.fromkeys(wanted))
+
+
+def _dataset(result: Contents, frames: list[int]) -> Any:
+    """The times, and the series at those times."""
+    import xarray
+
+    about = {"Conventions": "CF-1.10", "source": f"fem_on {__version__}", "comment": SIGNATURE}
+    data = xarray.Dataset(attrs=about | {"title": f"{result.summary.get('model', '')} simulation".strip()})
+    times, elapsed = result.times[frames], _about(result, "time", "time since the start")
+    if start := result.summary.get("start"):
+        from fem_on.data.units import Units, parse_unit
+
+        seconds = times * Units.convert(f"1 {result.unit('time')}", "time", parse_unit("s", "time"))
+        dates = np.datetime64(start, "ms") + np.round(1000 * seconds).astype("timedelta64[ms]")
+        data.coords["time"] = ("time", dates, {"standard_name": "time", "axis": "T"})
+        data["time"].encoding = {"units": f"days since {start.replace('T', ' ')}", "dtype": "float64"}
+    data.coords["elapsed" if start else "time"] = ("time", times, elapsed)
+    for name, column in result.series.items():
+        if name != "time" and len(column):
+            data[name] = ("time", np.interp(times, result.series["time"], column), _about(result, name))
+    return data
+
+
+def _about(result: Contents, name: str, meaning: str = "") -> dict[str, str]:
+    return {"long_name": meaning or name.replace("_", " "), "units": result.unit(name) or "1"}
+
+
+def _axis(axis: str, unit: str, geographic: bool) -> dict[str, str]:
+    if geographic:
+        name = "longitude" if axis == "x" else "latitude"
+        return {"standard_name": name, "units": _DEGREES[name]}
+    return {"standard_name": f"projection_{axis}_coordinate", "units": "1" if unit in ("", "L") else unit}
+
+
+def _referenced(data: Any, crs: str | None, dimension: str) -> Any:
+    if crs is not None:
+        import pyproj
+
+        system = pyproj.CRS.from_user_input(crs)
+        for variable in data.data_vars.values():
+            if dimension in variable.dims:
+                variable.attrs["grid_mapping"] = "crs"
+        data["crs"] = ((), np.int32(0), system.to_cf())
+    return data
