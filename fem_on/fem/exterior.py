@@ -1,23 +1,34 @@
 """The rest of the plane, as a boundary condition: the exterior Dirichlet-to-Neumann map.
 
 Costabel's symmetric coupling of finite and boundary elements. Its matrix is dense over the boundary
-alone. The signal is smooth across a wall, so corners cost no accuracy.
+alone. The signal is smooth across a wall, so corners cost no accuracy. A long coast would make that
+matrix large, so its islands and a surround are meshed as well, and the boundary is a circle.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import solve
-from scipy.sparse import csr_array
+from scipy.sparse import coo_array, csr_array
 from scipy.special import xlogy
 
 from fem_on.arrays import Floats, Integers
 from fem_on.errors import InputError
+from fem_on.fem import forms
 from fem_on.fem.space import Space
+from fem_on.geometry.surround import surround
 from fem_on.runtime.memory import free_memory
-from fem_on.runtime.parallel import machines, together
+from fem_on.runtime.parallel import machines, on_root, together
+from fem_on.runtime.stack import MPI, dolfinx
 
-_PAIRS_AT_ONCE = 100_000
+# Boundary edges above which a surround is meshed. On a lake with islands, a solve costs the same either
+# way at about 600 edges, and the set-up of boundary elements takes a second at about 900.
+_LONG_COAST = 800
+# Between these, the circle's edges shrink in step with the mesh's, so that the signal converges.
+_CIRCLE_SIDES = (128, 800)
+# Holds the signal together across a slit: far above the stiffness, which is of order 1 in the plane.
+_PENALTY = 1e6
+_PAIRS_AT_ONCE = 100_000  # of edges, to bound the temporary arrays
 # Edges closer than this many lengths get the finer rule.
 _NEAR = 4.0
 
@@ -48,8 +59,56 @@ def walls_of(space: Space) -> Walls:
     return Walls(indices, points, facets.reshape(-1, space.dim), owned, local)
 
 
-def exterior_map(walls: Walls, space: Space) -> tuple[Floats, float]:
-    """This rank's rows of the map, and the constant that it adds to the Green's function to be definite."""
+@dataclass(frozen=True)
+class Exterior:
+    """What the rest of the plane adds to the stiffness matrix.
+
+    Its unknowns are the walls' vertices, then any of its own. Each rank holds a share of the entries.
+
+    Attributes:
+        sparse: The entries from the surround's finite elements.
+        dense: The entries from the boundary elements.
+        boundary: How many unknowns the dense block couples.
+        offset: The constant that is added to the Green's function to make it definite.
+    """
+
+    sparse: coo_array
+    dense: coo_array
+    boundary: int
+    offset: float
+
+
+def exterior_of(walls: Walls, space: Space) -> Exterior:
+    comm, count = space.comm, len(walls.points)
+    sparse, first = coo_array((count, count)), 0
+    if space.dim == 2 and len(walls.facets) > _LONG_COAST:
+        sides = int(np.clip(2 * np.sqrt(space.vertices), *_CIRCLE_SIDES))
+        found = on_root(comm, lambda: _surround_stiffness(walls, sides))
+        if shared := comm.bcast(found and (found[0].shape, found[1])):
+            sparse, first = found[0] if found else coo_array(shared[0]), count
+            around, owned = np.arange(sides), slice(*(sides * (comm.rank + np.arange(2)) // comm.size))
+            walls = Walls(
+                around, shared[1], np.column_stack([around, np.roll(around, -1)]), owned, around[:0]
+            )
+    rows, offset = _boundary_elements(walls, space)
+    places = first + np.arange(len(walls.points))
+    pattern = tuple(index.ravel() for index in np.meshgrid(places[walls.owned], places, indexing="ij"))
+    return Exterior(sparse, coo_array((rows.ravel(), pattern), shape=sparse.shape), len(places), offset)
+
+
+def _surround_stiffness(walls: Walls, sides: int) -> tuple[coo_array, Floats] | None:
+    """The signal's operator between the walls and a circle, and the circle's points. Serial."""
+    around = surround(walls.points, walls.facets, sides)
+    if around is None:  # boundary elements on the walls themselves are slower, and no less accurate
+        return None
+    space = Space(around.mesh, MPI.COMM_SELF)
+    stiffness = dolfinx.fem.assemble_matrix(forms.bound(forms.signal_operator, space.V)).to_scipy()
+    values = around.values[space.input_indices]
+    return coo_array(values.T @ stiffness @ values + _PENALTY * around.jumps.T @ around.jumps), around.circle
+
+
+def _boundary_elements(walls: Walls, space: Space) -> tuple[Floats, float]:
+    """This rank's rows of the map, and the offset of the Green's function."""
     reach = 2 * float(np.linalg.norm(np.ptp(walls.points, axis=0)))
     if space.dim == 1:
         return _on_a_line(walls.points[:, 0], reach)[walls.owned], reach / 2

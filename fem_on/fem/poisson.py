@@ -1,5 +1,6 @@
-"""The signal S2, from -lap S2 = rho under each kind of wall."""
+"""The signal S2, from -lap S2 = rho under each kind of wall. Its form is in equations/signal.py."""
 
+from collections.abc import Callable
 from importlib import import_module
 from typing import Any
 
@@ -7,10 +8,11 @@ import numpy as np
 
 from fem_on.arrays import Floats, Integers
 from fem_on.fem import forms
-from fem_on.fem.exterior import exterior_map, walls_of
+from fem_on.fem.exterior import exterior_of, walls_of
 from fem_on.fem.space import Space
 from fem_on.linalg.context import MULTIGRID, SolverContext, mumps
 from fem_on.linalg.linear import Matrix, Solver
+from fem_on.runtime.progress import stage
 from fem_on.runtime.stack import PETSc
 
 # The boundary's dense block is a front of its own, which only MUMPS factorises quickly.
@@ -22,14 +24,15 @@ class Poisson:
 
     def __init__(self, space: Space, walls: str, context: SolverContext) -> None:
         self.space, self.walls, self._context = space, walls, context
-        form = forms.bound(forms.stiffness, space.V)
+        form = forms.bound(forms.signal_operator, space.V)
         self._stiffness = context.keep(import_module("dolfinx.fem.petsc").assemble_matrix(form))
         self._stiffness.assemble()
         self._x, self._y = map(context.keep, self._stiffness.createVecs())
         self._screened: tuple[float, Any, Solver] | None = None
         if walls == "free-space":
             self._fixed: Integers = np.empty(0, dtype=int)
-            self._solve = self._free_space_solver()
+            with stage("coupling the signal to the rest of the plane"):
+                self._solve = self._free_space_solver()
         else:
             self._fixed = _one_vertex_a_piece(space) if walls == "neumann" else walls_of(space).local
             self._solve = self._solver(self._matrix(0.0, self._fixed))
@@ -60,23 +63,45 @@ class Poisson:
         self._stiffness.mult(self._x, self._y)
         return self._y.array_r / self.space.mass
 
-    def _free_space_solver(self) -> Solver:
+    def _free_space_solver(self) -> Callable[[Floats], Floats]:
         space, context, walls = self.space, self._context, walls_of(self.space)
-        rows, self._offset = exterior_map(walls, space)
-        coupled = Matrix(
-            context, space.size, *np.meshgrid(walls.indices[walls.owned], walls.indices, indexing="ij")
-        )
-        coupled.set(rows)
-        coupled.mat.axpy(1.0, self._stiffness)
-        coupled.mat.setOption(PETSc.Mat.Option.SPD, True)
+        exterior, comm = exterior_of(walls, space), space.comm
+        self._offset = exterior.offset
+        # The exterior's own unknowns are dealt out evenly, and follow each rank's vertices.
+        shares = (exterior.sparse.shape[0] - len(walls.indices)) * np.arange(comm.size + 1) // comm.size
+        own = np.arange(shares[-1])
+        own += space.starts[np.searchsorted(shares, own, side="right")]
+        extra = int(shares[comm.rank + 1] - shares[comm.rank])
+
+        def placed(vertices: Integers) -> Integers:
+            return vertices + shares[np.searchsorted(space.starts, vertices, side="right") - 1]
+
+        starts, columns, values = self._stiffness.getValuesCSR()
+        rows = np.repeat(space.starts[comm.rank] + np.arange(space.size), np.diff(starts))
+        unknown = np.concatenate([placed(walls.indices), own])
+
+        def with_boundary(i: Integers, j: Integers, entries: Floats) -> Any:
+            matrix = Matrix(
+                context,
+                space.size + extra,
+                np.concatenate([placed(rows), unknown[exterior.sparse.row], unknown[i]]),
+                np.concatenate([placed(columns), unknown[exterior.sparse.col], unknown[j]]),
+                definite=True,
+            )
+            matrix.set(np.concatenate([values, exterior.sparse.data, entries]))
+            return matrix.mat
+
+        dense = exterior.dense
+        coupled = with_boundary(dense.row, dense.col, dense.data)
         if context.iterative(space.vertices):
-            # Multigrid needs a sparse matrix: a leak through the walls stands in for the exterior.
-            leak = np.zeros(space.size)
-            leak[walls.local] = space.total(rows) / len(walls.indices)
-            return self._solver(coupled.mat, self._matrix(leak, self._fixed))
-        if len(walls.indices) >= _MUMPS_FROM_BOUNDARY:
-            return Solver(context, "poisson", coupled.mat, mumps("cholesky"))
-        return self._solver(coupled.mat)
+            # Multigrid needs a sparse matrix: a leak through the boundary stands in for the exterior.
+            edge, leak = np.unique(dense.row), space.total(dense.data) / exterior.boundary
+            solve = self._solver(coupled, with_boundary(edge, edge, np.full(len(edge), leak)))
+        elif exterior.boundary >= _MUMPS_FROM_BOUNDARY:
+            solve = Solver(context, "poisson", coupled, mumps("cholesky"))
+        else:
+            solve = self._solver(coupled)
+        return lambda load: solve(np.pad(load, (0, extra)))[: space.size]
 
     def _matrix(self, diagonal: Floats | float, fixed: Integers) -> Any:
         """The stiffness plus a diagonal, with the `fixed` vertices held at zero."""
