@@ -41,6 +41,14 @@ def read_text(path: str | os.PathLike[str], *, strict: bool = True) -> str:
     return re.sub("\r+\n|\r", "\n", text)
 
 
+def is_text(head: bytes) -> bool:
+    """Whether a file that begins with these bytes is text, in Unicode or an old code page."""
+    text = head.decode(_encoding(head), "ignore")
+    # A grid of 16-bit numbers can pass for UTF-16, but not for mostly Latin text.
+    wide = _encoding(head) != "utf-8" and 2 * len(text.encode("ascii", "ignore")) < len(text)
+    return not wide and not re.search(r"[\x00-\x08\x0e-\x19]", text.rstrip("\x1a\0"))
+
+
 def require_file(path: Path) -> None:
     """Refuse a path that is not an ordinary file."""
     if not os.path.exists(path):

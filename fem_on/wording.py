@@ -23,3 +23,9 @@ def suggestion(word: str, known: Iterable[str]) -> str:
 
 def place(point: Iterable[float]) -> str:
     return "(" + ", ".join(f"{value:.7g}" for value in point) + ")"
+
+
+def listed(values: Iterable[Any], most: int = 12) -> str:
+    """The first few of a file's names or values."""
+    texts = list(map(shown, values))
+    return ", ".join(texts[:most]) + (f" and {len(texts) - most:,} more" if len(texts) > most else "")

@@ -16,7 +16,8 @@ _EXCLUDES = {
     "pe2": ("beta",),
     "beta": ("pe2",),
     "shape": ("file", "mesh", "crs", "layer"),
-    "file": ("shape", "size", "mesh", "run"),
+    "file": ("shape", "size", "mesh", "run", "files"),
+    "files": ("file", "run"),
     "mesh": ("shape", "size", "file", "crs", "layer"),
     "centre": ("location",),
     "location": ("centre",),
@@ -136,6 +137,8 @@ def _checked(tables: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     for table in (clean.get("domain", {}), *data, *clean.get("regions", {}).values(), clean.get("fit", {})):
         for key in {"file", "run", "data"} & set(table):
             table[key] = _absolute(table[key], folder)
+        if "files" in table:
+            table["files"] = [_absolute(name, folder) for name in table["files"]]
     return clean
 
 

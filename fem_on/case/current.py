@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fem_on.arrays import Floats
-from fem_on.case.fields import build_field, divided
+from fem_on.case.fields import build_field, divided, states_its_unit
 from fem_on.data.placement import Placement
 from fem_on.data.scaling import Scaling
 from fem_on.data.units import parse_unit
@@ -59,11 +59,11 @@ def _component(
     key, table, units = f"current.{name}", current.get(name), scaling.units
     if not table or units is None:
         return build_field(key, table or {"formula": "0"}, scaling, None, fingerprints)
-    written = table.get("unit", current.get("unit"))
-    if written is None:
+    written, usual = table.get("unit", current.get("unit")), units.length / units.time
+    speed = units.convert(f"1 {written}", "current.unit", usual) if written else 1.0
+    field = build_field(key, table, scaling, parse_unit(written, key) if written else usual, fingerprints)
+    if not written and not states_its_unit(field):
         raise InputError(f'{key} needs a unit in a case with [units]. Add, say, unit = "m/s" to [current].')
-    speed = units.convert(f"1 {written}", "current.unit", units.length / units.time)
-    field = build_field(key, table, scaling, parse_unit(written, "current.unit"), fingerprints)
     return divided(field, scaling.length / scaling.time / speed)
 
 

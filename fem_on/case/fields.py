@@ -3,14 +3,16 @@
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from fem_on.arrays import Floats
 from fem_on.case import identity
+from fem_on.case.degrees import check_formula
 from fem_on.case.dolfinx_objects import PiecewisePolynomial
-from fem_on.case.formula import Formula, parse
+from fem_on.case.formula import PLACE, Formula, parse
 from fem_on.case.patches import build_patch
 from fem_on.case.rules import STEADY
 from fem_on.data.placement import Placement
@@ -84,10 +86,16 @@ class _Written:
     placement: Placement
 
     def __call__(self, points: Floats, time: float) -> Floats:
-        values = np.empty(len(points))
+        values, degrees = np.empty(len(points)), {}
+        if self.formula.uses("lon") or self.formula.uses("lat"):
+            degrees = dict(zip(("lon", "lat"), self.placement.lon_lat(points).values(), strict=True))
         for start in range(0, len(points), _BLOCK):
-            columns = np.ascontiguousarray(self.placement.to_case(points[start : start + _BLOCK]).T)
-            values[start : start + _BLOCK] = self.formula(t=time, **dict(zip("xy", columns, strict=False)))
+            block = slice(start, start + _BLOCK)
+            columns = np.ascontiguousarray(self.placement.to_case(points[block]).T)
+            place = dict(zip("xy", columns, strict=False)) | {
+                name: each[block] for name, each in degrees.items()
+            }
+            values[block] = self.formula(t=time, **place)
         return values
 
 
@@ -151,9 +159,10 @@ def build_field(
         spacings.append(0.0)
     if "formula" in table:
         formula = parse(table["formula"], key := f"{name}.formula")
+        check_formula(formula, key, scaling)
         parts[key] = _Written(formula, placement)
         transient |= formula.uses("t")
-        spacings += [0.0] if formula.uses("x") or formula.uses("y") else []
+        spacings += [0.0] if any(map(formula.uses, PLACE)) else []
     if "function" in table:
         function, key = table["function"], f"{name}.function"
         if isinstance(function, PiecewisePolynomial):
@@ -164,17 +173,23 @@ def build_field(
             transient |= name not in STEADY and _takes_time(function)
             spacings.append(0.0)
         fingerprints[key] = identity.of_function(parts[key], scaling, transient)
+        fingerprints[key + identity.HISTORY] = partial(
+            identity.of_function_until, parts[key], scaling, transient
+        )
     if "data" in table:
         from fem_on.data.sources import read_data
 
-        data = read_data(table["data"], key := f"{name}.data", scaling, unit)
-        parts[key], fingerprints[key] = data, data.source.fingerprint
+        data = read_data(table["data"], key := f"{name}.data", scaling, unit, name in STEADY)
+        parts[key], fingerprints[key] = data, data.fingerprint
+        if data.at is None:
+            fingerprints[key + identity.HISTORY] = data.series.fingerprint
+            transient |= len(data.series.snapshots) > 1
         features += data.features
-        spacings.append(data.source.spacing)
+        spacings.append(data.spacing)
     for layer, entry in table.get("layers", {}).items():
         # Each layer is in a unit of its own, which its coefficient takes to the stimulant's.
-        key, bare = f"{name}.layers.{layer}", unit and unit / unit
-        field = build_field(key, entry, scaling, bare, fingerprints)
+        key = f"{name}.layers.{layer}"
+        field = build_field(key, entry, scaling, scaling.units and scaling.units.bare, fingerprints)
         parts[key] = _Layer(field, entry["coefficient"], scaling.time)
         features += field.features
         transient |= field.transient
@@ -191,3 +206,9 @@ def divided(field: Field, scale: float) -> Field:
     """A field from `build_field`, in a unit `scale` times as large."""
     assert isinstance(field.evaluate, Sum)
     return replace(field, evaluate=replace(field.evaluate, scale=scale))
+
+
+def states_its_unit(field: Field) -> bool:
+    """Whether a field from `build_field` is wholly of data whose files give their unit."""
+    assert isinstance(field.evaluate, Sum)
+    return all(getattr(part, "has_unit", False) for part in field.evaluate.parts.values())

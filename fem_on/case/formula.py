@@ -1,4 +1,4 @@
-"""Formulas in x, y and t, parsed to a list of NumPy operations and never executed as Python.
+"""Formulas in place and time, parsed to a list of NumPy operations and never executed as Python.
 
 Python's own parser is not used: it gives ^ the wrong precedence and overflows on long flat sums.
 """
@@ -69,8 +69,9 @@ _OPERATIONS: dict[str, tuple[int, Callable[..., Any]]] = {
     **{sign: (2, f) for sign, (_, f) in _BINARY.items()},
     "neg": (1, np.negative),
 }
+PLACE = ("x", "y", "lon", "lat")
 _CONSTANTS = {"pi": math.pi, "e": math.e}
-_SPELLINGS = {"**": "^", "&": "and", "|": "or"}
+_SPELLINGS = {"**": "^", "&": "and", "|": "or", "longitude": "lon", "latitude": "lat"}
 _TYPESET = str.maketrans({"\u2212": "-", "\u2013": "-", "\u00d7": "*", "\u00b7": "*", "\u03c0": "pi"})
 _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 _TOKEN = re.compile(rf"{_NUMBER}|[A-Za-z_][A-Za-z_0-9]*|\*\*|[<>=!]=|\S")
@@ -84,6 +85,21 @@ class Formula:
 
     def uses(self, variable: str) -> bool:
         return variable in self.program
+
+    def landmarks(self, variable: str) -> list[float]:
+        """The values of a variable that the formula singles out: c in x > c, x - c and x + -c."""
+        steps: list[float | str] = []
+        for step in self.program:
+            if step == "neg" and isinstance(steps[-1], float):
+                steps[-1] = -steps[-1]
+            else:
+                steps.append(step)
+        return [
+            -constant if sign == "+" else constant
+            for left, right, sign in zip(steps, steps[1:], steps[2:], strict=False)
+            for name, constant in ((left, right), (right, left))
+            if name == variable and isinstance(constant, float) and sign in ("+", "-", "<", "<=", ">", ">=")
+        ]
 
     def __call__(self, **variables: Floats | float) -> Any:
         stack: list[Any] = []
@@ -99,7 +115,7 @@ class Formula:
         return stack[0]
 
 
-def parse(text: str, key: str, variables: tuple[str, ...] = ("x", "y", "t")) -> Formula:
+def parse(text: str, key: str, variables: tuple[str, ...] = (*PLACE, "t")) -> Formula:
     """Parse the formula found at the case key `key`."""
     if len(text) > limits.FORMULA_LENGTH:
         raise InputError(
@@ -125,7 +141,7 @@ class _Parser:
     def token(self) -> str:
         token = self.tokens[self.position][0]
         # A capital T could as well mean the end time.
-        return _SPELLINGS.get(token, token if token == "T" else token.lower())
+        return token if token == "T" else _SPELLINGS.get(token.lower(), token.lower())
 
     def take(self) -> str:
         token = self.token

@@ -2,7 +2,8 @@
 
 import hashlib
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from itertools import chain, cycle
 from pathlib import Path
 from typing import Any
 
@@ -11,15 +12,20 @@ import numpy as np
 from fem_on.arrays import Floats
 from fem_on.case.rules import RATES, Tables
 from fem_on.data.fingerprint import digest
+from fem_on.data.sampling import probes
 from fem_on.data.scaling import Scaling
 from fem_on.errors import InputError
 
 _FREE = re.compile(
-    r"time\.end|fit\..*|output\.(?!coordinates).*|solver\.(linear|max_iterations|petsc.*)|.+\.data\.(file|run|time)"
+    r"time\.end|fit\..*|output\.(?!coordinates).*|solver\.(linear|max_iterations|petsc.*)|.+\.data\.(files?|run|times?|beyond|period)"
 )
-_COMPANIONS = {".shp": (".prj",), ".node": (".ele",), ".ele": (".node",)}
+HISTORY = ".history"
 # Dimensionless, and the same whatever the end time, which may change on resuming.
 _PROBE_TIMES = (0.0, 1.3e-5, 1.7e-4, 1.1e-3, 0.0137, 0.113, 1.19, 13.1)
+# A function is sampled as finely in time as the solvers search it for pulses, at a few points that differ
+# from one time to the next. At a few times it is sampled at more points than a default mesh has vertices.
+_TIMES, _FEW_POINTS = 2000, 256
+_FEW_TIMES, _POINTS = 9, 65_536
 
 
 def of_case(tables: Tables, fingerprints: Mapping[str, Any], scaling: Scaling) -> dict[str, Any]:
@@ -38,25 +44,54 @@ def of_case(tables: Tables, fingerprints: Mapping[str, Any], scaling: Scaling) -
         mesh = flat["domain.mesh"]
         cells = np.sort(mesh.cells, axis=1)
         flat["domain.mesh"] = digest(mesh.points, cells[np.lexsort(cells.T)])
-    return flat | dict(fingerprints)
+    return flat | {key: value for key, value in fingerprints.items() if not callable(value)}
+
+
+def history_of(fingerprints: Mapping[str, Any], scaling: Scaling) -> Callable[[float], dict[str, str]]:
+    """From those fingerprints that are functions of the last time that a run looks at, in the user's unit."""
+    parts = {key: value for key, value in fingerprints.items() if callable(value)}
+    return lambda time: {
+        key.removesuffix(HISTORY): part(scaling.horizon(time * scaling.time)) for key, part in parts.items()
+    }
 
 
 def of_function(function: Callable[[Floats, float], Floats], scaling: Scaling, transient: bool) -> str:
-    """A function's values at fixed points, rounded so that round-off does not tell two runs apart."""
-    samples: list[Any] = []
-    for time in _PROBE_TIMES if transient else (0.0,):
+    """A function's values at fixed points and times."""
+    times = _PROBE_TIMES if transient else (0.0,)
+    return _sampled(function, ((scaling.probes, time * scaling.time) for time in times))
+
+
+def of_function_until(
+    function: Callable[[Floats, float], Floats], scaling: Scaling, transient: bool, until: float
+) -> str:
+    """A function's values all over the domain and throughout a run."""
+    points = probes(scaling.domain, _POINTS)
+    if not transient:
+        return _sampled(function, [(points, 0.0)])
+    batches = np.array_split(points, max(len(points) // _FEW_POINTS, 1))
+    coarse = ((points, time) for time in np.linspace(0, until, _FEW_TIMES).tolist())
+    fine = zip(cycle(batches), np.linspace(0, until, _TIMES + 1).tolist())
+    return _sampled(function, chain(coarse, fine))
+
+
+def _sampled(function: Callable[[Floats, float], Floats], samples: Iterable[tuple[Floats, float]]) -> str:
+    """Values are rounded, so that round-off does not tell two runs apart."""
+    found: list[Any] = []
+    for points, time in samples:
         try:
             with np.errstate(all="ignore"):
-                values = np.nan_to_num(function(scaling.probes, time * scaling.time))
+                values = np.nan_to_num(function(points, time))
         except InputError:  # it need not be defined after the end, and the run reports any earlier fault
             continue
         size = np.abs(values).max() or 1.0
-        samples += [f"{size:.7e}", np.round(values / size, 7)]
-    return digest(*samples)
+        found += [f"{size:.7e}", np.round(values / size, 7)]
+    return digest(*found)
 
 
 def _of_domain_file(path: Path, scaling: Scaling) -> str:
-    files = [path, *(path.with_suffix(suffix) for suffix in _COMPANIONS.get(path.suffix.lower(), ()))]
+    from fem_on.geometry.readers import companions
+
+    files = [path, *companions(path), *(sorted(path.iterdir()) if path.is_dir() else ())]
     if path.suffix.lower() in (".xdmf", ".xmf"):
         names = re.findall(r">\s*([^<>:]{1,4096}):/", path.read_text(errors="replace"))
         files += [path.parent / name for name in sorted(set(names))]

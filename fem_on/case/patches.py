@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from fem_on.arrays import Floats
+from fem_on.case.degrees import case_unit, looks_like_degrees
 from fem_on.case.formula import Formula, parse
 from fem_on.case.values import is_quantity
 from fem_on.data.placement import Placement
@@ -17,6 +18,8 @@ from fem_on.wording import place
 
 _TRACK_SAMPLES = 2001
 _MOST_STOPS = 200
+# A width of under a metre is doubted if it is also under this share of the domain's size.
+_SPECK = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,22 +93,41 @@ def build_patch(table: Mapping[str, Any], key: str, scaling: Scaling, unit: Any)
         )
     height = (np.sqrt(2 * np.pi) * sigma * (scaling.length if units else 1.0)) ** -dim
     patch = Patch(key, centre, name == "location", weight, sigma, float(height), scaling.placement)
-    _note_misplacement(patch, scaling)
+    _check_placing(patch, scaling)
     return patch
 
 
-def _note_misplacement(patch: Patch, scaling: Scaling) -> None:
+def _check_placing(patch: Patch, scaling: Scaling) -> None:
+    """Warn of a patch that seems to be given in other coordinates than it is read in."""
     placement, domain = scaling.placement, scaling.domain
-    written = np.array([[formula(t=0.0) for formula in patch.centre]], float)
+    written = np.array([formula(t=0.0) for formula in patch.centre], float)
     outside = not domain.contains(patch.track(np.zeros(1)))[0]
     geographic = placement.is_geographic(None)
-    fits_file = False
-    if not patch.on_map and (outside or (geographic and not placement.rescaled)):
-        low, high = np.sort(placement.to_file(np.reshape(domain.bounds, (2, domain.dim))), axis=0)
-        fits_file = (geographic or placement.rescaled) and bool(((low <= written) & (written <= high)).all())
-    hint = " For the coordinates of the domain file, write location instead of centre." if fits_file else ""
-    if outside:
-        verb = "starts" if patch.transient else "is centred"
-        scaling.notes.append(f"{patch.key} {verb} outside the domain, at {place(written[0])}.{hint}")
-    elif fits_file:
-        scaling.notes.append(f"{patch.key}.centre is read as projected metres, not degrees.{hint}")
+    in_degrees = written.any() and any(
+        all(not value or looks_like_degrees(value, axis, scaling) for axis, value in enumerate(pair))
+        for pair in (written, written[::-1])
+    )
+    low, high = np.sort(placement.to_file(domain.bounds), axis=0)
+    fits_file = placement.rescaled and outside and ((low <= written) & (written <= high)).all()
+    verb = "starts" if patch.transient else "is centred"
+    if in_degrees and not (patch.on_map and geographic):
+        given, unit = (
+            ("location", "in the domain file's coordinates")
+            if patch.on_map
+            else ("centre", case_unit(scaling))
+        )
+        mend = "For degrees, write location in place of centre." if geographic else "Give it in those."
+        scaling.warnings.append(f"{patch.key}.{given} looks like degrees, but its numbers are {unit}. {mend}")
+    elif outside and ((fits_file and not patch.on_map) or in_degrees):
+        mend = (
+            "Longitude comes first." if patch.on_map else "For the domain file's coordinates, write location."
+        )
+        scaling.warnings.append(f"{patch.key} {verb} outside the domain, at {place(written)}. {mend}")
+    elif outside:
+        scaling.notes.append(f"{patch.key} {verb} outside the domain, at {place(written)}.")
+    if (
+        placement.projection
+        and not (scaling.units or placement.rescaled)
+        and patch.sigma < min(1, _SPECK * domain.area**0.5)
+    ):
+        scaling.warnings.append(f"{patch.key}.sigma is read as {patch.sigma:g} metres, not degrees.")

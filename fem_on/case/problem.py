@@ -15,7 +15,7 @@ from fem_on.case.rules import RATES, Tables, check_dimension, check_times
 from fem_on.case.scales import build_scaling
 from fem_on.case.schema import TABLES
 from fem_on.data.scaling import Scaling
-from fem_on.data.units import label, parse_unit
+from fem_on.data.units import label
 from fem_on.errors import InputError
 from fem_on.model.problem import Numerics, Physics, Problem, Scales, Schedule
 
@@ -40,13 +40,7 @@ def resolve(case: Case) -> Problem:
     initial = build_field("initial", tables["initial"], scaling, units and units.length**-dim, fingerprints)
     motility = None
     if tables["motility"]:
-        motility = build_field(
-            "motility",
-            tables["motility"],
-            scaling,
-            units and parse_unit("dimensionless", "motility"),
-            fingerprints,
-        )
+        motility = build_field("motility", tables["motility"], scaling, units and units.bare, fingerprints)
     current = build_current(tables["current"], scaling, fingerprints)
     regions = build_regions(tables["regions"], scaling, fingerprints)
     reduced = reduce(stimulant, initial, tables["model"], scaling)
@@ -58,6 +52,10 @@ def resolve(case: Case) -> Problem:
         scaling.warnings.append(
             "With model.growth below 0, a density above model.capacity grows without bound. "
             "For plain mortality, remove the capacity."
+        )
+    if physics.regrowth and not physics.consumption:
+        scaling.notes.append(
+            "model.regrowth has no effect while model.consumption is 0, as nothing is eaten."
         )
     groups = {"Pe1": physics.pe1, "Pe2": physics.pe2, "tau": tau, "T": schedule.end, **reduced.groups}
     groups |= {name: model[name] for name in ("omega", "rho_max", "capacity", *RATES) if model.get(name)}
@@ -75,6 +73,7 @@ def resolve(case: Case) -> Problem:
         numerics=numerics,
         scales=_scales(tables["output"]["coordinates"], scaling, reduced),
         identity=identity.of_case(tables, fingerprints, scaling),
+        history=identity.history_of(fingerprints, scaling),
         groups=groups if scaling.units else {},
         notes=tuple(dict.fromkeys(scaling.notes)),
         warnings=tuple(dict.fromkeys(scaling.warnings)),
@@ -118,4 +117,6 @@ def _scales(coordinates: str, scaling: Scaling, reduced: Reduced) -> Scales:
         elif coordinates == "file" and placement.projection is not None:
             labels["coordinates"] = placement.file_unit
     place = {"file": placement.to_file, "projected": placement.to_projected, "scaled": placement.to_scaled}
-    return Scales(**reduced.scales, place=place[coordinates], extra=placement.lon_lat, units=labels)
+    return Scales(
+        **reduced.scales, place=place[coordinates], extra=placement.lon_lat, units=labels, start=scaling.start
+    )

@@ -7,6 +7,7 @@ from fem_on import limits
 from fem_on.case.formula import parse
 from fem_on.case.schema import COMPONENTS, TABLES
 from fem_on.case.values import is_quantity
+from fem_on.data.dates import is_date, stamp_of
 from fem_on.data.units import split_quantity
 from fem_on.errors import InputError
 
@@ -63,6 +64,7 @@ def completed(given: Tables) -> Tables:
         _check_field(key, table)
     _check_current(tables["current"], bool(units))
     _require("end" in tables["time"], "time.end is missing. Add [time] with, say, end = 0.1.")
+    _count_from_start(tables)
     _check_model(model)
     _check_units(tables)
     if "shape" in domain:
@@ -133,8 +135,13 @@ def _check_field(name: str, table: dict[str, Any]) -> None:
                     f"{key} uses t, which only the stimulant and the current may.",
                 )
     if (data := table.get("data")) is not None:
-        _require({"file", "run", "field"} & set(data), f"{name}.data needs a file, a run or a field.")
-        _require("file" not in data or "run" not in data, f"{name}.data has both file and run. Keep one.")
+        given = [key for key in ("file", "files", "run") if key in data]
+        _require(any(map(data.get, [*given, "field"])), f"{name}.data needs a file, a run or a field.")
+        _require(len(given) < 2, f"{name}.data has both {' and '.join(given[:2])}. Keep one.")
+        _require(
+            "period" not in data or data.get("beyond") == "repeat",
+            f'{name}.data.period goes only with beyond = "repeat".',
+        )
 
 
 def _check_current(current: dict[str, Any], physical: bool) -> None:
@@ -147,6 +154,26 @@ def _check_current(current: dict[str, Any], physical: bool) -> None:
             physical or not ("unit" in current or "unit" in current[name]),
             '[current] has a unit, so the case needs [units] with, say, diffusivity = "200 m^2/day".',
         )
+
+
+def _count_from_start(tables: Tables) -> None:
+    """Replace the dates that the run ends or saves at by the time from its start."""
+    time = tables["time"]
+    _require(
+        "start" not in time or tables["units"],
+        'time.start is a date, so the case needs [units] with, say, diffusivity = "200 m^2/day".',
+    )
+
+    def counted(value: Any, key: str) -> Any:
+        if not is_date(value):
+            return value
+        _require("start" in time, f"{key} is a date, so the case needs time.start.")
+        days = (stamp_of(value) - stamp_of(time["start"])).total_seconds() / 86_400
+        _require(days > 0 or (days == 0 and key != "time.end"), f"{key} must lie after time.start.")
+        return f"{days:.15g} day"
+
+    time["end"] = counted(time["end"], "time.end")
+    tables["output"]["times"] = [counted(value, "output.times") for value in tables["output"]["times"]]
 
 
 def _check_model(model: dict[str, Any]) -> None:
@@ -186,6 +213,8 @@ def _measures(tables: Tables) -> Iterator[tuple[str, Any, str]]:
     for index, time in enumerate(tables["output"]["times"]):
         yield f"output.times.{index}", time, "day"
     for name, field in field_tables(tables).items():
+        if "period" in field.get("data", {}):
+            yield f"{name}.data.period", field["data"]["period"], "day"
         for index, patch in enumerate(field.get("patches", ())):
             yield f"{name}.patches.{index}.sigma", patch["sigma"], "km"
             for value in filter(is_quantity, (*patch.get("centre", ()), patch["weight"])):

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from fem_on.case.rules import Tables
+from fem_on.data.dates import stamp_of
 from fem_on.data.placement import Placement
 from fem_on.data.scaling import Scaling
 from fem_on.data.units import Units
@@ -14,7 +15,8 @@ from fem_on.geometry import Domain, read_domain, shape
 
 def build_scaling(tables: Tables) -> Scaling:
     scaling = _scaled_domain(tables)
-    scaling.warnings += getattr(scaling.domain, "warnings", ())
+    scaling.warnings += scaling.domain.warnings
+    scaling.start = stamp_of(tables["time"].get("start"))
     scaling.tau = scaling.duration(tables["model"]["tau"], "model.tau") * scaling.time
     return scaling
 

@@ -10,6 +10,7 @@ from typing import Any
 from fem_on import limits
 from fem_on.case import values
 from fem_on.case.fitting import COLUMN_KEYS, FIT_KEYS
+from fem_on.case.formula import PLACE
 from fem_on.case.values import Check, choice, integer, listing, number, quantity
 from fem_on.data.units import split_quantity
 from fem_on.errors import InputError
@@ -18,6 +19,7 @@ from fem_on.wording import shown
 
 FORMAT = 1
 _MOST_PATCHES = 10_000
+_MOST_TIMES = 100_000
 COMPONENTS = ("x", "y", "east", "north")
 _FIELD_KEY = re.compile(rf"stimulant(\.layers\.[^.]+)?|initial|motility|current\.({'|'.join(COMPONENTS)})")
 
@@ -110,12 +112,11 @@ def _expanded(value: Any, key: str) -> Any:
         return {"formula": value}
     if key == "domain" and (is_dolfinx(value) or isinstance(value, Mesh)):
         return {"mesh": value}
-    if (
-        key.endswith(".data")
-        and _FIELD_KEY.fullmatch(key.removesuffix(".data"))
-        and isinstance(value, str | os.PathLike)
-    ):
-        return {"file": value}
+    if key.endswith(".data") and _FIELD_KEY.fullmatch(key.removesuffix(".data")):
+        if isinstance(value, list | tuple) or (isinstance(value, str) and "*" in value):
+            return {"files": value}
+        if isinstance(value, str | os.PathLike):
+            return {"file": value}
     return value
 
 
@@ -143,6 +144,7 @@ def _format(value: Any, key: str) -> int:
 _length = number(above=0, example="5 km")
 _duration = number(above=0, example="2 day")
 _moment = number(0, example="2 day")
+_instant = values.or_date(number(example="2 day"))
 
 PATCH = Table(
     {
@@ -155,12 +157,20 @@ PATCH = Table(
 DATA = Table(
     {
         "file": values.path,
+        "files": listing(values.path, _MOST_TIMES, alone=True),
         "run": values.path,
         "field": values.text,
-        "time": _moment,
+        "sheet": values.text,
+        "layer": values.text,
+        "select": values.levels,
+        "time": _instant,
+        "times": listing(_instant, _MOST_TIMES),
+        "time_column": values.column,
+        "beyond": choice("refuse", "hold", "repeat"),
+        "period": _duration,
         "columns": listing(values.column, 3),
         "decimal": choice("point", "comma"),
-        "nodata": number(),
+        "nodata": values.nodata,
         "band": integer(1, 65_535),
         "crs": values.crs,
         "fill": values.fill,
@@ -177,11 +187,12 @@ def _field(*variables: str, **more: Check) -> Table:
     )
 
 
-_COMPONENT: Check = _field("x", "y", "t", unit=values.text)
-LAYER = _field("x", "y", "t", coefficient=number())
+_COMPONENT: Check = _field(*PLACE, "t", unit=values.text)
+_FIT_COLUMNS: Check = Table(COLUMN_KEYS)
+LAYER = _field(*PLACE, "t", coefficient=number())
 REGION = Table(
     {
-        "formula": values.formula("x", "y"),
+        "formula": values.formula(*PLACE),
         "file": values.path,
         "layer": values.text,
         "crs": values.crs,
@@ -202,9 +213,9 @@ TABLES: dict[str, Table | Named] = {
             "mesh": _mesh,
         }
     ),
-    "stimulant": _field("x", "y", "t", layers=Named(LAYER)),
-    "initial": _field("x", "y"),
-    "motility": _field("x", "y"),
+    "stimulant": _field(*PLACE, "t", layers=Named(LAYER)),
+    "initial": _field(*PLACE),
+    "motility": _field(*PLACE),
     "current": Table({**dict.fromkeys(COMPONENTS, _COMPONENT), "unit": values.text}),
     "model": Table(
         {
@@ -224,7 +235,7 @@ TABLES: dict[str, Table | Named] = {
             "regrowth": number(0, example="0.1 / day"),
         }
     ),
-    "time": Table({"end": _duration}),
+    "time": Table({"start": values.date, "end": values.or_date(_duration)}),
     "solver": Table(
         {
             "accuracy": number(1e-6, 0.5),
@@ -242,7 +253,7 @@ TABLES: dict[str, Table | Named] = {
     "output": Table(
         {
             "frames": integer(1, limits.FRAMES),
-            "times": listing(_moment, limits.FRAMES, alone=True),
+            "times": listing(values.or_date(_moment), limits.FRAMES, alone=True),
             "checkpoint_seconds": number(0),
             "coordinates": choice("file", "projected", "scaled"),
         }
@@ -263,7 +274,7 @@ TABLES: dict[str, Table | Named] = {
         }
     ),
     "regions": Named(REGION),
-    "fit": Table({**FIT_KEYS, "columns": Table(COLUMN_KEYS)}),
+    "fit": Table({**FIT_KEYS, "columns": _FIT_COLUMNS}),
 }
 CASE = Table({**TABLES, "format": _format})
 
@@ -290,6 +301,8 @@ _SYNONYMS = {
     "carrying_capacity": "capacity",
     "velocity": "current",
     "flow": "current",
+    "variable": "field",
+    "dates": "times",
     "u": "x",
     "v": "y",
 }
@@ -323,7 +336,7 @@ def steps(dotted: str) -> list[str | int]:
         elif isinstance(table, Table):
             way.append(name := table.known(part, ".".join(map(str, way))))
             table = table.keys[name]
-        elif way == ["solver", "petsc"]:
+        elif way == ["solver", "petsc"] or way[-2:] == ["data", "select"]:
             way.append(part)
         else:
             hint = " Number the patch, as in stimulant.patches.0.sigma." if way[-1] == "patches" else ""

@@ -12,19 +12,31 @@ size = 1.0                  # length, side or diameter
 # rescale = true            # move the centroid to the origin and scale to unit area
 # mesh_size = 0.02          # by default the mesh is graded to suit the case
 
-[stimulant]                 # patches, formula and data add up
+[stimulant]                 # what draws the searchers; patches, formula and data add up
 patches = [{ centre = [0.2, 0.0], sigma = 0.1 }]   # Gaussians of unit integral, times an optional weight
 # formula = "x + y"
-# data = "food.csv"         # a table of x, y, value, or a raster
+# data = "food.csv"         # a table of x, y, value; a raster; or NetCDF, which may change in time
+# layers.noise = { data = "ships.tif", coefficient = -0.5 }   # further named layers
 
 [initial]                   # the starting density, given in the same ways
 formula = "1"
 
+# [motility]                # how freely searchers move over the ground; 1 by default
+# formula = "1 - 0.8*exp(-x^2/0.01)"
+
+# [current]                 # a flow that carries them
+# x = "-20*y"
+# y = "20*x"
+
 [model]
-pe1 = 0.5                   # the pull of the stimulant, relative to diffusion
-tau = 0.01                  # the planning horizon; 0 is Keller-Segel
+pe1 = 0.5                   # the pull of the stimulant, relative to random wandering
+tau = 0.01                  # how far ahead searchers plan; at 0 they follow the local gradient
 # pe2 = 5.0                 # attraction between searchers; negative repels
-# omega = 0.01              # volume exclusion
+# omega = 0.01              # crowding: searchers take up room
+# growth = 10               # births less deaths, per searcher and unit of time
+# capacity = 3              # the density at which growth stops
+# consumption = 5           # how fast searchers eat the stimulant
+# regrowth = 10             # how fast it grows back
 
 [time]
 end = 0.05
@@ -34,4 +46,7 @@ accuracy = 0.01             # the relative error aimed at; sets the mesh, the st
 
 [output]
 frames = 20
+
+# [regions]                 # the population and the uptake inside each are added to the series
+# east = "x > 0"
 """

@@ -15,7 +15,7 @@ _STRING_OR_COMMENT = re.compile(
     "|[\u00a0\u2009\u202f\u200b\u2212]"
     r"|(?<![\w.])\.(?=[0-9])|\b(?i:true|false)\b"
 )  # fmt: skip
-_PATH_KEY = re.compile(r"\b(file|run|data)\s*=\s*$", re.IGNORECASE)
+_PATH_KEY = re.compile(r"\b(files?|run|data)\s*=\s*(\[[^\]]*)?$", re.IGNORECASE)
 _HINTS = (
     (r"=\s*[-+]?\d+,\d", "Write decimals with a point, and no thousands separator."),
     (r"=\s*[-+]?\d+\.(?!\d)", "Write a digit after the decimal point, as in 1.0."),
@@ -58,7 +58,7 @@ def _mended(match: re.Match[str]) -> str:
         return piece.lower()
     if piece[0] not in "\"'":
         piece = f'"{piece[1:-1]}"'
-    if piece[0] == '"' and _PATH_KEY.search(match.string[max(0, match.start() - 40) : match.start()]):
+    if piece[0] == '"' and _PATH_KEY.search(match.string[max(0, match.start() - 4000) : match.start()]):
         # In "data\new.csv" the backslash is Windows's separator, not the escape of a new line.
         piece = re.sub(r"\\\\|\\(?!u[0-9a-fA-F]{4})", "/", piece)
     return piece

@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from fem_on.case.formula import parse
+from fem_on.data.dates import is_date, parse_dates
 from fem_on.data.units import NUMBER, split_quantity
 from fem_on.errors import InputError
 from fem_on.wording import shown, suggestion
@@ -144,6 +145,39 @@ def listing(item: Check, most: int, alone: bool = False) -> Check:
 
 def column(value: Any, key: str) -> str | int:
     return text(value, key) if isinstance(value, str) else integer(1, 100_000)(value, key)
+
+
+def date(value: Any, key: str) -> str:
+    """A date, with or without a time of day, as ISO text in UTC."""
+    if not is_date(written := _date_text(value)):
+        refuse(key, "a date such as 2024-05-31", value)
+    return parse_dates([written], lambda _: key)[0].isoformat()
+
+
+def _date_text(value: Any) -> str:
+    return re.sub(r"(?<=\.\d{6})\d+$", "", str(value).strip()[:60])  # NumPy writes nanoseconds
+
+
+def or_date(check: Check) -> Check:
+    return lambda value, key: date(value, key) if is_date(_date_text(value)) else check(value, key)
+
+
+def nodata(value: Any, key: str) -> Any:
+    """A number, a list of them, or "none"."""
+    if isinstance(value, str) and value.strip().lower() == "none":
+        return "none"
+    return listing(_mark, 100)(value, key) if isinstance(value, list | tuple) else _mark(value, key)
+
+
+def _mark(value: Any, key: str) -> Any:
+    """A raster's fill value may be as large as a float can be."""
+    return float(value) if isinstance(value, float) and math.isfinite(value) else number()(value, key)
+
+
+def levels(value: Any, key: str) -> dict[str, float]:
+    if not isinstance(value, Mapping):
+        refuse(key, "a table such as { depth = 5 }", value)
+    return {text(name, key): number()(level, f"{key}.{name}") for name, level in value.items()}
 
 
 def fill(value: Any, key: str) -> str | float:

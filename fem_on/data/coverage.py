@@ -1,9 +1,14 @@
 """Where data reaches, and what is done where it does not cover the domain."""
 
-from typing import Protocol
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
 
 from fem_on.arrays import Floats, Integers
+from fem_on.data.sampling import quadrature
+from fem_on.data.scaling import Scaling
 from fem_on.errors import InputError
+from fem_on.wording import place
 
 INSIDE, NEAR, BEYOND = range(3)
 MOST_SUMMITS = 32
@@ -31,17 +36,58 @@ class Source(Protocol):
         """For each point, whether it is INSIDE the data, NEAR enough to be extended to, or BEYOND it."""
 
 
-def percent(share: float) -> str:
-    return (
-        f"{100 * share:.3g}%" if share >= 0.01 else f"{100 * share:.2f}%" if share >= 1e-4 else "under 0.01%"
-    )
+@dataclass(frozen=True, eq=False)
+class Stack:
+    """The snapshots that one file holds.
+
+    Attributes:
+        stamps: The time of each, or None where the file does not say.
+        read: Reads those with the given indices.
+        unit: The unit of the values, if the file states one.
+    """
+
+    stamps: list[Any]
+    read: Callable[[Sequence[int]], Sequence[Source]]
+    unit: str | None = None
 
 
-def report_gap(source: str, gap: float, notes: list[str], mend: str, fill: str | float | None = None) -> None:
+def check_cover(
+    sources: Sequence[tuple[str, Source]], key: str, options: Mapping[str, Any], scaling: Scaling
+) -> None:
+    """Say how much of the domain has no data, for the worst of these named snapshots."""
+    name, source = sources[0]
+    if len(sources) > 1:
+        name, source = max(sources, key=lambda named: (named[1].reach(scaling.probes) == BEYOND).sum())
+    points, weights = quadrature(scaling.domain)
+    reach = source.reach(points)
+    if (reach == BEYOND).all():
+        ends = scaling.placement.to_file(scaling.domain.bounds)
+        whose = f"{key}.crs" if scaling.placement.projection else "domain.crs"
+        raise InputError(
+            f"{name} covers none of the domain, which runs from {place(ends[0])} to {place(ends[1])} in its "
+            f"own coordinates. Check the data's coordinates and their order, or give {whose}."
+        )
+    near, gap = (float(weights[reach == level].sum() / weights.sum()) for level in (NEAR, BEYOND))
+    mend = f'Check its coordinates, or set {key}.fill to a number to use there, or to "nearest".'
+    report_gap(name, gap, scaling.notes, mend, options.get("fill"))
+    if near >= 0.001:
+        scaling.notes.append(
+            f"{_percent(near)} of the domain lies just past the edge of {name}, or in blanks between its "
+            "places. The values there are estimated from the measurements nearby."
+        )
+
+
+def report_gap(name: str, gap: float, notes: list[str], mend: str, fill: str | float | None = None) -> None:
     """Note how the share `gap` of the domain is filled, or refuse a large gap with no `fill`."""
-    missing = f"{source} does not cover {percent(gap)} of the domain"
+    missing = f"{name} has no data for {_percent(gap)} of the domain"
     if gap > SMALL_GAP and fill is None:
         raise InputError(f"{missing}. {mend}")
     if gap:
-        filler = f"{fill:g}" if isinstance(fill, float) else "the nearest data"
-        notes.append(f"{missing}, which is filled with {filler}.")
+        filler = f"{fill:g}" if isinstance(fill, float) else "the nearest measurement"
+        notes.append(f"{missing}, so {filler} is used there.")
+
+
+def _percent(share: float) -> str:
+    return (
+        f"{100 * share:.3g}%" if share >= 0.01 else f"{100 * share:.2f}%" if share >= 1e-4 else "under 0.01%"
+    )

@@ -1,113 +1,161 @@
-"""Readers of GeoTIFF and ESRI ASCII rasters."""
+"""Rasters through GDAL, and text grids, in which GDAL would read any word that it does not know as 0."""
 
-import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+import re
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from fem_on.arrays import Floats, Integers
+from fem_on.arrays import Floats
+from fem_on.data.coverage import Source, Stack
+from fem_on.data.dates import date_in
+from fem_on.data.missing import without_fill
+from fem_on.data.raster import Grid, read_rasters
+from fem_on.data.scaling import Scaling
 from fem_on.errors import InputError
+from fem_on.geometry.readers.gdal import UnknownFormat, crs_of, open_raster
 from fem_on.text import read_text
 from fem_on.wording import shown
 
 _HEADINGS = ("ncols", "nrows", "xllcorner", "xllcenter", "yllcorner", "yllcenter", "cellsize", "dx", "dy")
+_GRASS = {"cols": "ncols", "rows": "nrows", "west": "xllcorner", "south": "yllcorner", "null": "nodata_value"}
+# How R, GRASS and programs built on Windows write a missing value.
+_NO_NUMBER = re.compile(r"(?<!\S)(-?1\.#\w+|-?nan\(\w*\)|NA|null|\*)(?!\S)", re.IGNORECASE)
 
 
-@dataclass(frozen=True)
-class Grid:
-    """One band of an open raster.
-
-    Attributes:
-        size: The numbers of columns and rows.
-        transform: The 2 by 3 matrix that takes (column, row, 1) to coordinates.
-        read: Gives the cells from one (column, row) up to another, with NaN for no data.
-    """
-
-    size: tuple[int, int]
-    transform: Floats
-    crs: str | None
-    read: Callable[[Integers, Integers], Floats]
-
-
-@contextmanager
-def open_geotiff(path: Path, band: int, nodata: float | None) -> Iterator[Grid]:
+def open_with_gdal(path: Path, key: str, options: Mapping[str, Any], scaling: Scaling) -> Stack | None:
+    """None if the file is no raster."""
     try:
-        import rasterio
-    except ImportError:
-        raise InputError(
-            f'Reading {path.name} needs rasterio. Install it with: pip install ".[gis]" in the fem_on folder.'
-        ) from None
-
-    def read(low: Integers, high: Integers) -> Floats:
-        raw = file.read(band, window=((low[1], high[1]), (low[0], high[0])), masked=True)
-        values = raw.astype(float).filled(np.nan)
-        if nodata is not None:
-            values[raw.data == nodata] = np.nan
-        return values * file.scales[band - 1] + file.offsets[band - 1]
-
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
-            # Other drivers can follow a file's links to the network.
-            file = rasterio.open(path, driver="GTiff")
-        with file:
-            if band > file.count:
-                raise InputError(f"{path} has no band {band}: its last is {file.count}.")
-            if "complex" in file.dtypes[band - 1]:
+        with open_raster(path, options.get("field")) as (file, crs):
+            if not file.count:
+                return None
+            bands, stamps = _choose_bands(file, path, key, options, scaling)
+            if "complex" in file.dtypes[bands[0] - 1]:
                 raise InputError(f"{path} holds complex numbers. Export a real band.")
             if file.transform.is_identity or file.transform.is_degenerate:
                 raise InputError(f"{path} does not say where it lies. Export it as a georeferenced GeoTIFF.")
-            transform = np.reshape(file.transform[:6], (2, 3))
-            yield Grid((file.width, file.height), transform, file.crs.to_wkt() if file.crs else None, read)
-    except rasterio.errors.RasterioError:
-        raise InputError(f"{path} is damaged or cut short, and cannot be read as a GeoTIFF.") from None
+            grid = Grid(
+                (file.width, file.height), np.reshape(file.transform[:6], (2, 3)), options.get("crs", crs)
+            )
+            unit = file.units[bands[0] - 1] or None
+    except UnknownFormat:
+        return None
+    _note_system(path, grid, key, scaling)
+
+    def read_bands(indices: Sequence[int]) -> list[Source]:
+        with open_raster(path, options.get("field")) as (file, _):
+
+            def read(index: int, rows: slice, columns: slice) -> Floats:
+                band = bands[index]
+                window = ((rows.start, rows.stop), (columns.start, columns.stop))
+                stored = file.read(band, window=window, masked=True).astype(float).filled(np.nan)
+                declared = [] if file.nodatavals[band - 1] is None else [file.nodatavals[band - 1]]
+                values = without_fill(stored, path.name, key, options, scaling, declared)
+                return values * file.scales[band - 1] + file.offsets[band - 1]
+
+            return read_rasters(grid, indices, read, path, scaling)
+
+    return Stack(stamps, read_bands, unit)
 
 
-@contextmanager
-def open_esri(path: Path, band: int, nodata: float | None) -> Iterator[Grid]:
-    if band > 1:
-        raise InputError(f"{path} has no band {band}: an ESRI ASCII grid has one.")
-    lines = read_text(path, strict=False).replace("\u2212", "-").split("\n")
-    header, start = _esri_header(lines, path)
-    columns, rows = int(header["ncols"]), int(header["nrows"])
-    body = [_numbers(line, number, path) for number, line in enumerate(lines[start:], start + 1)]
-    values = np.concatenate([[], *body])
-    if len(values) != columns * rows:
+def _choose_bands(
+    file: Any, path: Path, key: str, options: Mapping[str, Any], scaling: Scaling
+) -> tuple[list[int], list[Any]]:
+    """The bands to read, and the date of each where its name has one."""
+    colours = {band: colour.name for band, colour in enumerate(file.colorinterp, 1)}
+    if "band" in options:
+        if options["band"] > file.count:
+            raise InputError(f"{path} has no band {options['band']}: its last is {file.count}.")
+        return [options["band"]], [None]
+    stamps = [date_in(name or "") for name in file.descriptions]
+    # GDAL calls any three or four bands of bytes a picture, so times that are given or named come first.
+    if file.count > 1 and (
+        (len(options.get("times", ())) == file.count and "files" not in options) or all(stamps)
+    ):
+        return list(colours), stamps
+    if {"red", "green", "blue"} <= set(colours.values()):
         raise InputError(
-            f"{path} holds {len(values):,} values, but its header promises {rows} rows of {columns}."
+            f"{path} is a colour picture, whose bands are red, green and blue and not measurements. Export "
+            f"the raw data in place of the rendered image, or set {key}.band if one band does hold them."
         )
-    # The format's own default marks missing cells with -9999.
-    for mark in (header.get("nodata_value", -9999.0), nodata):
-        if mark is not None:
-            values[np.isclose(values, mark, rtol=1e-6 if abs(mark) > 1e30 else 0, atol=0)] = np.nan
-    values = values.reshape(rows, columns)
-    dx, dy = header["dx"], header["dy"]
-    west = header["xllcorner"] if "xllcorner" in header else header["xllcenter"] - dx / 2
-    south = header["yllcorner"] if "yllcorner" in header else header["yllcenter"] - dy / 2
-    transform = np.array([[dx, 0, west], [0, -dy, south + rows * dy]])
-    sidecars = filter(Path.is_file, (path.with_suffix(".prj"), path.with_suffix(".PRJ")))
-    crs = next((read_text(sidecar, strict=False).strip() for sidecar in sidecars), None) or None
-    yield Grid(
-        (columns, rows), transform, crs, lambda low, high: values[low[1] : high[1], low[0] : high[0]].copy()
-    )
+    if sum(colour != "alpha" for colour in colours.values()) > 1:
+        scaling.warnings.append(
+            f"{path.name} has {file.count} bands, and the first is read. Choose one with {key}.band, "
+            f"or give the time of each in {key}.times."
+        )
+    elif colours[1] == "palette":
+        scaling.warnings.append(
+            f"{path.name} holds the numbers of colours in a palette, which are read as the values. "
+            f"If they are the values, set {key}.band = 1."
+        )
+    return [1], [None]
 
 
-def _esri_header(lines: list[str], path: Path) -> tuple[dict[str, float], int]:
+def _note_system(path: Path, grid: Grid, key: str, scaling: Scaling) -> None:
+    scaling.compare_systems(path, grid.crs)
+    if grid.crs is None and scaling.placement.projection is not None:
+        scaling.notes.append(
+            f"{path.name} names no reference system, so it is taken to share the domain's. If not, set "
+            f"{key}.crs."
+        )
+
+
+def open_text_grid(path: Path, key: str, options: Mapping[str, Any], scaling: Scaling) -> Stack:
+    """An ESRI or GRASS ASCII grid."""
+    if options.get("band", 1) > 1:
+        raise InputError(f"{path} has no band {options['band']}: an ASCII grid has one.")
+
+    def read_grid(indices: Sequence[int]) -> list[Source]:
+        text = read_text(path, strict=False).replace("\u2212", "-")
+        lines = (_NO_NUMBER.sub("nan", text) if re.search("[#*(]|NA|null", text) else text).split("\n")
+        header, start = _header(lines, path)
+        columns, rows = int(header["ncols"]), int(header["nrows"])
+        body = [_numbers(line, number, path) for number, line in enumerate(lines[start:], start + 1)]
+        values = np.concatenate([[], *body])
+        if len(values) != columns * rows:
+            raise InputError(
+                f"{path} holds {len(values):,} values, but its header promises {rows} rows of {columns}."
+            )
+        dx, dy = header["dx"], header["dy"]
+        west = header["xllcorner"] if "xllcorner" in header else header["xllcenter"] - dx / 2
+        south = header["yllcorner"] if "yllcorner" in header else header["yllcenter"] - dy / 2
+        transform = np.array([[dx, 0, west], [0, -dy, south + rows * dy]])
+        grid = Grid((columns, rows), transform, options.get("crs") or crs_of(path, None))
+        _note_system(path, grid, key, scaling)
+
+        def read(index: int, *window: slice) -> Floats:
+            # The format's own default marks missing cells with -9999.
+            declared = [header.get("nodata_value", -9999.0)]
+            stored = values.reshape(rows, columns)[window]
+            return without_fill(stored, path.name, key, options, scaling, declared) * header.get(
+                "multiplier", 1
+            )
+
+        return read_rasters(grid, indices, read, path, scaling)
+
+    return Stack([None], read_grid)
+
+
+def _header(lines: list[str], path: Path) -> tuple[dict[str, float], int]:
     """The header's numbers, and the index of the first line below it."""
     header: dict[str, float] = {}
     start = 0
     for number, line in enumerate(lines[:100], 1):
-        name, *rest = line.lower().replace("centre", "center").split(maxsplit=1) or [""]
-        if name in (*_HEADINGS, "nodata_value"):
+        name, *rest = line.lower().replace("centre", "center").replace(":", " ").split(maxsplit=1) or [""]
+        name = _GRASS.get(name, name)
+        if name in ("proj", "zone", "type"):
+            start = number
+        elif name in (*_HEADINGS, "nodata_value", "north", "east", "multiplier"):
             found = _numbers("".join(rest), number, path)
             if len(found) != 1 or name in header or (name in _HEADINGS and not np.isfinite(found[0])):
                 raise InputError(f"{path}, line {number}: {name} must be given once, with one number.")
             header[name], start = float(found[0]), number
     if "cellsize" in header:
         header["dx"] = header["dy"] = header["cellsize"]
+    elif {"north", "east", "xllcorner", "yllcorner"} <= set(header):
+        header["dx"] = (header["east"] - header["xllcorner"]) / (header.get("ncols") or 1)
+        header["dy"] = (header["north"] - header["yllcorner"]) / (header.get("nrows") or 1)
     for name in ("ncols", "nrows", "dx", "dy"):
         if header.get(name, 0) <= 0 or (name[0] == "n" and header[name] % 1):
             raise InputError(f"{path}: the header needs a positive {name if name[0] == 'n' else 'cellsize'}.")

@@ -1,13 +1,15 @@
 """The coordinate systems of a case, and the ways between them and dimensionless points."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from fem_on.arrays import Floats
+from fem_on.data.sampling import PointCache
 from fem_on.errors import InputError
+from fem_on.geometry.projection import transformer
 from fem_on.wording import shown
 
 LON_LAT = "EPSG:4326"
@@ -30,6 +32,7 @@ class Placement:
     length: float
     projection: Any
     rescaled: bool
+    _cache: PointCache = field(default_factory=PointCache)
 
     @property
     def case_length(self) -> float:
@@ -38,7 +41,13 @@ class Placement:
     @property
     def file_unit(self) -> str:
         """The unit of the file coordinates, for a file with a reference system."""
-        name = _crs(self.projection.crs).axis_info[0].unit_name
+        return self.unit_of(None)
+
+    def unit_of(self, crs: str | None) -> str:
+        """The unit of the coordinates that `to_crs` gives; empty if it is not known."""
+        if crs is None and self.projection is None:
+            return ""
+        name = _crs(crs or self.projection.crs).axis_info[0].unit_name
         return "m" if name == "metre" else name
 
     def to_scaled(self, points: Floats) -> Floats:
@@ -74,24 +83,30 @@ class Placement:
         """Coordinates in a reference system; where either has none, those of the domain file."""
         if crs is None or self.projection is None:
             return self.to_file(points)
-        transformer = _transformer(self.projection.crs_metres, crs)
-        return np.column_stack(transformer.transform(*_columns(self.to_projected(points))))
+        way = transformer(self.projection.crs_metres, crs)
+        return np.column_stack(way.transform(*_columns(self.to_projected(points))))
 
     def from_crs(self, points: Floats, crs: str | None) -> Floats:
         if crs is None or self.projection is None:
             return self.from_file(points)
-        transformer = _transformer(crs, self.projection.crs_metres)
-        return self.from_projected(np.column_stack(transformer.transform(*_columns(points))))
+        way = transformer(crs, self.projection.crs_metres)
+        return self.from_projected(np.column_stack(way.transform(*_columns(points))))
 
     def lon_lat(self, points: Floats) -> dict[str, Floats]:
         """Longitude and latitude as point data, where they are known."""
         if self.projection is None:
             return {}
-        degrees = self.to_file(points) if self.projection.geographic else self.to_crs(points, LON_LAT)
-        return {"longitude": degrees[:, 0], "latitude": degrees[:, 1]}
+        longitude, latitude = self._cache.get("degrees", self._degrees, points).T.copy()
+        return {"longitude": longitude, "latitude": latitude}
+
+    def _degrees(self, points: Floats) -> Floats:
+        return self.to_file(points) if self.projection.geographic else self.to_crs(points, LON_LAT)
 
     def compass(self, points: Floats) -> Floats:
         """Where a metre east and a metre north on the ground lead on the plane, shaped (2, n, 2)."""
+        return self._cache.get("compass", self._compass, points)
+
+    def _compass(self, points: Floats) -> Floats:
         lon, lat = self.to_crs(points, LON_LAT).T
         globe, ones = _crs(LON_LAT).get_geod(), np.ones(len(points))
 
@@ -105,7 +120,11 @@ class Placement:
         """Whether `to_crs` gives longitude and latitude."""
         if self.projection is None:
             return False
-        return self.projection.geographic if crs is None else _crs(crs).is_geographic
+        return self.projection.geographic if crs is None else in_degrees(crs)
+
+
+def in_degrees(crs: str) -> bool:
+    return crs == LON_LAT or bool(_crs(crs).is_geographic)
 
 
 def _columns(points: Floats) -> list[Any]:
@@ -113,6 +132,7 @@ def _columns(points: Floats) -> list[Any]:
     return points.T.tolist() if len(points) == 1 else list(points.T)
 
 
+@lru_cache(maxsize=16)
 def _crs(name: Any) -> Any:
     import pyproj
 
@@ -121,18 +141,4 @@ def _crs(name: Any) -> Any:
     except pyproj.exceptions.CRSError:
         raise InputError(
             f'{shown(name)} is not a known reference system. Give a crs such as "EPSG:32636".'
-        ) from None
-
-
-@lru_cache(maxsize=16)
-def _transformer(source: Any, target: Any) -> Any:
-    import pyproj
-
-    # PROJ could otherwise download datum grids.
-    pyproj.network.set_network_enabled(False)
-    try:
-        return pyproj.Transformer.from_crs(_crs(source), _crs(target), always_xy=True)
-    except pyproj.exceptions.ProjError:
-        raise InputError(
-            f"There is no way from {shown(_crs(source).name)} to {shown(_crs(target).name)}. Check the crs."
         ) from None

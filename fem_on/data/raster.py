@@ -1,50 +1,86 @@
 """Rasters, interpolated bilinearly between the centres of their cells."""
 
-import re
-from collections.abc import Mapping
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
+from fem_on import limits
 from fem_on.arrays import Flags, Floats, Integers
-from fem_on.data.coverage import BEYOND, INSIDE, MOST_SUMMITS, NEAR
+from fem_on.data.coverage import BEYOND, INSIDE, MOST_SUMMITS, NEAR, Source
 from fem_on.data.fingerprint import digest
-from fem_on.data.grids import Grid, open_esri, open_geotiff
 from fem_on.data.placement import Placement
 from fem_on.data.scaling import Scaling
 from fem_on.errors import InputError
 
-_TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
-_MOST_CELLS = 100_000_000
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Where a raster's cells lie. Its pixels, (column, row), are counted from its outer corner.
+
+    Attributes:
+        size: The numbers of columns and rows.
+        transform: The 2 by 3 matrix that takes (column, row, 1) to coordinates.
+        centres: In place of the matrix, the coordinates of the columns and the rows, which may be uneven.
+    """
+
+    size: tuple[int, int]
+    transform: Floats
+    crs: str | None
+    centres: tuple[Floats, ...] = ()
+
+    @staticmethod
+    def between(x: Floats, y: Floats, crs: str | None, degrees: bool, path: Path) -> "Grid":
+        """The grid whose cells have these centres."""
+        centres = (np.unwrap(x, period=360) if degrees else x, y)
+        if not all((np.diff(along) > 0).all() or (np.diff(along) < 0).all() for along in centres):
+            raise InputError(f"The coordinates in {path} neither rise nor fall steadily. Sort the grid.")
+        return Grid((len(x), len(y)), np.eye(2, 3), crs, centres)
+
+    def coordinates(self, pixels: Floats) -> Floats:
+        if not self.centres:
+            return pixels @ self.transform[:, :2].T + self.transform[:, 2]
+        pairs = zip(pixels.T, self.centres, strict=True)
+        return np.column_stack([_linear(at, np.arange(len(along)) + 0.5, along) for at, along in pairs])
+
+    def pixels(self, places: Floats) -> Floats:
+        if not self.centres:
+            return (places - self.transform[:, 2]) @ np.linalg.inv(self.transform[:, :2]).T
+        pairs = zip(places.T, self.centres, strict=True)
+        return np.column_stack([_linear(at, along, np.arange(len(along)) + 0.5) for at, along in pairs])
+
+
+def _linear(at: Floats, x: Floats, y: Floats) -> Floats:
+    """Interpolation that runs on past both ends, for x rising or falling."""
+    x, y = (x, y) if x[0] < x[-1] else (x[::-1], y[::-1])
+    left = np.clip(np.searchsorted(x, at) - 1, 0, len(x) - 2)
+    return y[left] + (at - x[left]) * (y[left + 1] - y[left]) / (x[left + 1] - x[left])
 
 
 @dataclass(frozen=True, eq=False)
 class Pixels:
-    """The way between dimensionless points and (column, row), counted from the raster's outer corner.
+    """The way between dimensionless points and a grid's pixels.
 
     Attributes:
-        transform: The 2 by 3 matrix that takes (column, row, 1) to the raster's coordinates.
         meridian: The longitude of the raster's middle, if it is in degrees, where they may run past 180.
     """
 
     placement: Placement
-    crs: str | None
-    transform: Floats
+    grid: Grid
     meridian: float | None
 
     def of(self, points: Floats) -> Floats:
-        places = self.placement.to_crs(points, self.crs)
+        places = self.placement.to_crs(points, self.grid.crs)
         with np.errstate(invalid="ignore"):
             if self.meridian is not None:
                 places[:, 0] -= 360 * np.round((places[:, 0] - self.meridian) / 360)
-            pixels = (places - self.transform[:, 2]) @ np.linalg.inv(self.transform[:, :2]).T
+            pixels = self.grid.pixels(places)
         return np.clip(np.nan_to_num(pixels, nan=-1e9), -1e9, 1e9)
 
     def at(self, pixels: Floats) -> Floats:
-        return self.placement.from_crs(pixels @ self.transform[:, :2].T + self.transform[:, 2], self.crs)
+        return self.placement.from_crs(self.grid.coordinates(pixels), self.grid.crs)
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,67 +117,55 @@ class Raster:
         return (self.pixels.of(points) - self.corner)[:, ::-1]
 
 
-def is_raster(path: Path) -> bool:
-    head = _head(path)
-    return head.startswith(_TIFF_MARKS) or bool(re.search(rb"(?i)ncols\s+[0-9]", head.replace(b"\0", b"")))
-
-
-def _head(path: Path) -> bytes:
-    try:
-        with path.open("rb") as file:
-            return file.read(2000)
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
-
-
-def read_raster(table: Mapping[str, Any], key: str, scaling: Scaling) -> Raster:
-    path, placement = Path(table["file"]), scaling.placement
+def read_rasters(
+    grid: Grid,
+    indices: Sequence[int],
+    read: Callable[[int, slice, slice], Floats],
+    path: Path,
+    scaling: Scaling,
+) -> list[Source]:
+    """The parts under the domain of some bands. `read` gives a band's rows and columns, NaN for no data."""
+    placement = scaling.placement
     if scaling.domain.dim != 2:
-        raise InputError(f"{key}: a raster needs a 2D domain. In 1D, give a table of x and value.")
-    opener = open_geotiff if _head(path).startswith(_TIFF_MARKS) else open_esri
-    with opener(path, table.get("band", 1), table.get("nodata")) as grid:
-        crs = table.get("crs", grid.crs)
-        if crs and placement.projection is None:
-            scaling.notes.append(
-                f"The domain has no reference system, so it is taken to share that of {path.name}. "
-                "If it does not, give domain.crs."
-            )
-        middle = grid.transform @ [grid.size[0] / 2, grid.size[1] / 2, 1]
-        pixels = Pixels(placement, crs, grid.transform, middle[0] if placement.is_geographic(crs) else None)
-        low, high = _window(grid, pixels.of(scaling.domain.coarse().points), path)
-        values = grid.read(low, high)
-    valid = np.isfinite(values)
-    if not valid.any():
-        raise InputError(
-            f"{path} holds only no-data cells where it is nearest the domain. Check its crs and band."
-        )
-    if "nodata" not in table and (values == -9999).any():
-        raise InputError(
-            f"{path} holds -9999, which usually marks a missing value. Set {key}.nodata = -9999."
-        )
+        raise InputError(f"{path} is a raster, which needs a 2D domain. In 1D, give a table of x and value.")
+    middle = grid.coordinates(np.array([grid.size]) / 2)[0]
+    pixels = Pixels(placement, grid, middle[0] if placement.is_geographic(grid.crs) else None)
+    low, high = _window(grid, pixels.of(scaling.coarse_points), len(indices), path)
     here = scaling.probes[:1]
     step = 1e-4 * np.sqrt(scaling.domain.area)
     slopes = (pixels.of(here + step * np.eye(2)) - pixels.of(here)) / step
     sides = 1 / np.maximum(np.linalg.norm(slopes, axis=0), 1e-30)
-    filled = values
-    if not valid.all():
-        nearest = ndimage.distance_transform_edt(
-            ~valid, sides[::-1], return_distances=False, return_indices=True
+    rasters: list[Source] = []
+    for index in indices:
+        values = read(index, slice(low[1], high[1]), slice(low[0], high[0]))
+        valid = np.isfinite(values)
+        if not valid.any():
+            which = f" in its band or time number {index + 1}" if index else ""
+            raise InputError(
+                f"{path} holds only no-data cells{which} where it is nearest the domain. Check its crs and "
+                "values."
+            )
+        if not valid.all():
+            nearest = ndimage.distance_transform_edt(
+                ~valid, sides[::-1], return_distances=False, return_indices=True
+            )
+            values = values[tuple(nearest)]
+        fingerprint = digest(
+            grid.transform, low, high, values, np.packbits(valid), grid.crs or "", *grid.centres
         )
-        filled = values[tuple(nearest)]
-    fingerprint = digest(grid.transform, low, high, filled, np.packbits(valid), crs or "")
-    return Raster(pixels, low, filled, valid, float(sides.min()), fingerprint)
+        rasters.append(Raster(pixels, low, values, valid, float(sides.min()), fingerprint))
+    return rasters
 
 
-def _window(grid: Grid, covered: Floats, path: Path) -> tuple[Integers, Integers]:
+def _window(grid: Grid, covered: Floats, bands: int, path: Path) -> tuple[Integers, Integers]:
     """The first and one past the last (column, row) that the domain needs."""
     size = np.array(grid.size)
     spare = 2 + 0.02 * np.ptp(covered, axis=0)
     low = np.clip(np.floor(covered.min(axis=0) - spare), 0, size - 1).astype(int)
     high = np.clip(np.ceil(covered.max(axis=0) + spare), low + 1, size).astype(int)
-    if (count := np.prod(high - low)) > _MOST_CELLS:
+    if (count := bands * np.prod(high - low)) > limits.RASTER_CELLS:
         raise InputError(
-            f"{path} has {count:,} cells over the domain, above the limit of {_MOST_CELLS:,}. "
-            "Resample it to larger cells."
+            f"{path} has {count:,} cells over the domain and the run, above the limit of "
+            f"{limits.RASTER_CELLS:,}. Resample it to larger cells."
         )
     return low, high

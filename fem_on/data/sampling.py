@@ -1,5 +1,7 @@
 """Points of the domain at which to probe and integrate a field, before any mesh is chosen."""
 
+from collections.abc import Callable, Hashable
+
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -14,16 +16,32 @@ _MOST_CELLS = 500_000
 _RULES = {1: 0.5 + (2 * np.eye(2) - 1) / np.sqrt(12), 2: 1 / 6 + np.eye(3) / 2}
 
 
-def probes(domain: Domain) -> Floats:
+class PointCache:
+    """Keeps a few results for the points last asked about, as a solver asks about the same at every step."""
+
+    def __init__(self) -> None:
+        self._points = np.zeros(0)
+        self._results: dict[Hashable, Floats] = {}
+
+    def get(self, name: Hashable, compute: Callable[[Floats], Floats], points: Floats) -> Floats:
+        """`compute(points)`, which the caller must not change."""
+        if not np.array_equal(points, self._points):
+            self._points, self._results = np.array(points), {}
+        result = self._results.pop(name) if name in self._results else compute(points)
+        self._results = dict([*list(self._results.items())[-3:], (name, result)])
+        return result
+
+
+def probes(domain: Domain, count: int = 2048) -> Floats:
     """Points spread over the domain that are the same in every run."""
     low, high = np.reshape(domain.bounds, (2, domain.dim))
     steps = [0.6180339887498949] if domain.dim == 1 else [0.7548776662466927, 0.5698402909980532]
-    points = low + (high - low) * (np.arange(1, 2049)[:, None] * steps % 1)
+    points = low + (high - low) * (np.arange(1, count + 1)[:, None] * steps % 1)
     points = points[domain.contains(points)]
     if len(points) >= 32:
         return points
     mesh = domain.coarse()
-    return mesh.points[mesh.cells[:: len(mesh.cells) // 2048 + 1]].mean(axis=1)
+    return mesh.points[mesh.cells[:: len(mesh.cells) // count + 1]].mean(axis=1)
 
 
 def quadrature(domain: Domain, features: Features = ()) -> tuple[Floats, Floats]:

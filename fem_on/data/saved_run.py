@@ -1,4 +1,4 @@
-"""A frame of an earlier run, brought back from the coordinates and units it was written in."""
+"""A frame of a saved run, brought back from the coordinates and units it was written in."""
 
 import json
 from collections.abc import Mapping
@@ -9,6 +9,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from fem_on.arrays import Floats
+from fem_on.data.dates import is_date
 from fem_on.data.fingerprint import digest
 from fem_on.data.placement import LON_LAT
 from fem_on.data.scaling import Scaling
@@ -73,6 +74,8 @@ def _frame_file(folder: Path, time: str | float | None, labels: Mapping[str, str
         raise InputError(f"The run in {folder} has no frames yet.")
     if time is None:
         return files[times.argmax()]
+    if is_date(time):
+        raise InputError(f'{key}.time must be the time from the start of that run, such as "5 day".')
     if isinstance(time, str) and "time" not in labels:
         raise InputError(f"The run in {folder} has no units, so {key}.time must be a bare number.")
     wanted = (

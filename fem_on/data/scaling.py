@@ -3,11 +3,15 @@
 from dataclasses import dataclass, field
 from datetime import datetime
 from functools import cached_property
+from pathlib import Path
 
-from fem_on.arrays import Floats
+import numpy as np
+
+from fem_on.arrays import Flags, Floats
 from fem_on.data import sampling
-from fem_on.data.placement import Placement
-from fem_on.data.units import Units
+from fem_on.data.placement import Placement, in_degrees
+from fem_on.data.units import Units, label
+from fem_on.errors import InputError
 from fem_on.geometry import Domain
 
 
@@ -44,6 +48,10 @@ class Scaling:
     def probes(self) -> Floats:
         return sampling.probes(self.domain)
 
+    @cached_property
+    def coarse_points(self) -> Floats:
+        return self.domain.coarse().points
+
     def distance(self, value: str | float, key: str) -> float:
         """A length of the case, made dimensionless."""
         size = self.units.convert(value, key, self.units.coordinates) if self.units else float(value)
@@ -52,3 +60,32 @@ class Scaling:
     def duration(self, value: str | float, key: str) -> float:
         """A time of the case, made dimensionless."""
         return (self.units.convert(value, key, self.units.time) if self.units else float(value)) / self.time
+
+    def horizon(self, time: float) -> float:
+        """The last time that a run to this one looks at: searchers plan to the end of their window."""
+        return float(np.ceil(time / self.tau * (1 - 1e-9)) * self.tau) if self.tau else time
+
+    def with_unit(self, time: float) -> str:
+        return f"{time:.6g} {label(self.units.time)}" if self.units else f"{time:.6g}"
+
+    def is_near(self, points: Floats) -> Flags:
+        """Which points lie in the box round the domain, widened by a tenth of its longer side."""
+        low, high = self.domain.bounds
+        margin = 0.1 * (high - low).max()
+        return ((low - margin <= points) & (points <= high + margin)).all(axis=1)
+
+    def compare_systems(self, path: Path, crs: str | None) -> None:
+        """Say what is assumed where a data file has a reference system and the domain has none."""
+        if crs is None or self.placement.projection is not None:
+            return
+        mend = "If they are not, give domain.crs, or put the domain's .prj file beside it."
+        text = f"The domain has no reference system, so its coordinates are taken to be those of {path.name}"
+        if not in_degrees(crs):
+            self.notes.append(f"{text}. {mend}")
+        elif (np.abs(self.placement.to_file(self.domain.bounds)) <= [360, 90][: self.domain.dim]).all():
+            self.warnings.append(f"{text}: degrees, as if on a flat map. Give domain.crs to project them.")
+        else:
+            raise InputError(
+                f"{path} is in degrees, but the domain is not, and has no reference system by which to "
+                "convert them. Give domain.crs, or put the domain's .prj file beside it."
+            )

@@ -1,6 +1,6 @@
 """Data at the vertices of a mesh, and scattered measurements joined into one."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 from scipy.spatial import Delaunay, KDTree, QhullError
 
-from fem_on.arrays import Floats, Integers
-from fem_on.data.columns import read_columns
-from fem_on.data.coverage import BEYOND, INSIDE, MOST_SUMMITS, NEAR
+from fem_on.arrays import Flags, Floats, Integers
+from fem_on.data.columns import TIMES, choose_columns, crs_of
+from fem_on.data.coverage import BEYOND, INSIDE, MOST_SUMMITS, NEAR, Stack
 from fem_on.data.fingerprint import digest
-from fem_on.data.placement import LON_LAT
+from fem_on.data.missing import without_fill
 from fem_on.data.scaling import Scaling
+from fem_on.data.table import read_table
 from fem_on.errors import InputError
 from fem_on.geometry import Locator, Mesh
 from fem_on.wording import place
@@ -23,11 +24,14 @@ from fem_on.wording import place
 _MARGIN, _WIDEST_BLANK = 0.75, 3.0
 # As a share of the domain's size: how far interpolation is trusted between transects or clusters.
 _BRIDGE = 0.15
+# In mean spacings: the longest side of a triangle that is kept though it leads away from the domain.
+_LONGEST_REACH = 10.0
+_FEWEST_CELLS = 4
 
 
 @dataclass(frozen=True, eq=False)
-class OnMesh:
-    """Linear interpolation of vertex values.
+class Network:
+    """A mesh of places, and how far measurements at its vertices reach.
 
     Attributes:
         margin: How far from a vertex the data reaches outside the mesh.
@@ -36,77 +40,146 @@ class OnMesh:
     """
 
     mesh: Mesh
-    nodal: Floats
-    fingerprint: str
     margin: float
     blank: float = np.inf
     bridge: float = 0.0
 
     @cached_property
-    def _locator(self) -> Locator:
+    def locator(self) -> Locator:
         return Locator(self.mesh)
 
     @cached_property
-    def _tree(self) -> KDTree:
+    def tree(self) -> KDTree:
         return KDTree(self.mesh.points)
+
+
+@dataclass(frozen=True, eq=False)
+class OnMesh:
+    """Linear interpolation of vertex values."""
+
+    network: Network
+    nodal: Floats
+    fingerprint: str
 
     @cached_property
     def spacing(self) -> float:
         """Between the closest points, leaving out a few chance neighbours."""
-        return float(np.quantile(self._tree.query(self.mesh.points, k=2)[0][:, 1], 0.02))
+        return float(np.quantile(self.network.tree.query(self.network.mesh.points, k=2)[0][:, 1], 0.02))
 
     @property
     def summits(self) -> Floats:
-        highest = np.full(len(self.nodal), -np.inf)
-        np.maximum.at(highest, self.mesh.cells, self.nodal[self.mesh.cells].max(axis=1, keepdims=True))
+        mesh, highest = self.network.mesh, np.full(len(self.nodal), -np.inf)
+        np.maximum.at(highest, mesh.cells, self.nodal[mesh.cells].max(axis=1, keepdims=True))
         tops = np.flatnonzero(self.nodal == highest)
-        return self.mesh.points[tops[np.argsort(-self.nodal[tops], kind="stable")[:MOST_SUMMITS]]]
+        return mesh.points[tops[np.argsort(-self.nodal[tops], kind="stable")[:MOST_SUMMITS]]]
 
     def values(self, points: Floats) -> Floats:
-        return self._locator.interpolate(self.nodal, points)
+        return self.network.locator.interpolate(self.nodal, points)
 
     def reach(self, points: Floats) -> Integers:
-        inside = self._locator.locate(points)[0] >= 0
-        distance = self._tree.query(points)[0]
-        near = distance <= np.where(inside, self.bridge, self.margin)
-        return np.select([inside & (distance <= self.blank), near], [INSIDE, NEAR], BEYOND)
+        network = self.network
+        inside = network.locator.locate(points)[0] >= 0
+        distance = network.tree.query(points)[0]
+        near = distance <= np.where(inside, network.bridge, network.margin)
+        return np.select([inside & (distance <= network.blank), near], [INSIDE, NEAR], BEYOND)
 
 
 def on_mesh(mesh: Mesh, values: Floats, fingerprint: str | None = None) -> OnMesh:
     """Values on a mesh, which reach across the slivers between its walls and another mesh's."""
     margin = float(np.quantile(mesh.volumes, 0.95) ** (1 / mesh.dim))
-    return OnMesh(mesh, np.asarray(values, float), fingerprint or digest(values), margin)
+    return OnMesh(Network(mesh, margin), np.asarray(values, float), fingerprint or digest(values))
 
 
-def read_scattered(table: Mapping[str, Any], key: str, scaling: Scaling) -> OnMesh:
-    """A table of places and values, joined by Delaunay triangles in the plane of the domain."""
-    path, placement, dim = Path(table["file"]), scaling.placement, scaling.domain.dim
-    mapped = placement.projection is not None
-    prefer_degrees = placement.is_geographic(table["crs"]) if "crs" in table else mapped
-    rows, in_degrees = read_columns(path, table, key, dim, prefer_degrees, scaling.notes)
-    crs = table.get("crs", LON_LAT if in_degrees and not placement.is_geographic(None) else None)
-    if crs and not mapped:
-        scaling.notes.append(
-            f"The domain has no reference system, so the coordinates in {path.name} are taken as its own. "
-            "If they are not, give domain.crs."
+class Stations:
+    """Joins the places of one file by Delaunay triangles, once for all the times that share them."""
+
+    def __init__(
+        self, path: Path, key: str, options: Mapping[str, Any], crs: str | None, scaling: Scaling
+    ) -> None:
+        self._path, self._key, self._crs, self._scaling = path, key, crs, scaling
+        size = scaling.domain.area ** (1 / scaling.domain.dim)
+        self._bridge = 0.0 if isinstance(options.get("fill"), float) else _BRIDGE * size
+        self._networks: dict[str, tuple[Network, Integers]] = {}
+
+    def joined(self, places: Floats, values: Floats) -> OnMesh:
+        """Values at places in the file's coordinates. Those at the same place are averaged."""
+        places, merged = np.unique(places, axis=0, return_inverse=True)
+        values = np.bincount(merged.ravel(), values) / np.bincount(merged.ravel())
+        if (name := digest(places)) not in self._networks:
+            self._networks[name] = self._network(places)
+        network, used = self._networks[name]
+        return OnMesh(network, values[used], digest(places, values, self._crs or ""))
+
+    def _network(self, places: Floats) -> tuple[Network, Integers]:
+        path, scaling = self._path, self._scaling
+        points = scaling.placement.from_crs(places, self._crs)
+        if not (placed := (np.abs(points) < 1e100).all(axis=1)).all():
+            fault = f"{place(places[placed.argmin()])} is not a place on the domain's map"
+            if 2 * placed.sum() <= len(placed):
+                raise InputError(
+                    f"{path}: {fault}. East comes before north; for other coordinates than the domain "
+                    f"file's, set {self._key}.crs."
+                )
+            scaling.warnings.append(f"{path.name}: {fault}. Such places are left out ({(~placed).sum():,}).")
+        mesh = _joined(points[placed], path)
+        # A station far away, such as one at 0, 0, must not widen the spacing nor draw triangles over blanks.
+        near = scaling.is_near(mesh.points)[mesh.cells].all(axis=1)
+        spacing = _mean_spacing(mesh, near) if near.sum() >= _FEWEST_CELLS else _mean_spacing(mesh, None)
+        cells = mesh.cells[near | (_longest_sides(mesh.points, mesh.cells) <= _LONGEST_REACH * spacing)]
+        cells = cells if len(cells) else mesh.cells
+        used, renumbered = np.unique(cells, return_inverse=True)
+        mesh = Mesh(mesh.points[used], renumbered.reshape(cells.shape))
+        network = Network(mesh, _MARGIN * spacing, _WIDEST_BLANK * spacing, self._bridge)
+        return network, np.flatnonzero(placed)[used]
+
+
+def open_table(path: Path, key: str, options: Mapping[str, Any], scaling: Scaling) -> Stack:
+    """A table of places and values, with a snapshot for each time if the case names a column of times."""
+    dim, named = scaling.domain.dim, options.get("time_column", "none")
+    table = read_table(path, key, scaling, options, dim + 1, options.get("columns", ()))
+    time = None if named == "none" else table.find(named)
+    chosen = choose_columns(table, time, scaling)
+    stations = Stations(path, key, options, crs_of(table, chosen[:dim], scaling), scaling)
+    numbers = table.numbers(*chosen)
+    places, values = numbers[:, :dim], without_fill(numbers[:, dim], path.name, key, options, scaling)
+    stamps = [0.0] * len(values) if time is None else table.stamps(time, scaling.units is not None)
+    known = np.isfinite(places).all(axis=1) & np.isfinite(values) & [stamp is not None for stamp in stamps]
+    groups: dict[Any, list[int]] = {}
+    for row in np.flatnonzero(known).tolist():
+        groups.setdefault(stamps[row], []).append(row)
+    rows = list(groups.values()) or [[]]
+
+    report = f"{path.name}: the places are read from {' and '.join(map(table.title, chosen[:dim]))}"
+    report += "" if time is None else f", the times from {table.title(time)}"
+    report += (
+        f", and the values from {table.title(chosen[dim])}. {known.sum():,} of {len(known):,} rows are used"
+    )
+    if not known.all():
+        report += f"; the others lack an entry, the first on line {table.lines[known.argmin()]}"
+    scaling.notes.append(report + ".")
+    if repeats := sum(len(group) - len(np.unique(places[group], axis=0)) for group in rows):
+        averaged = (
+            f"{path.name}: values at the same place are averaged, which merges {repeats:,} rows into others."
         )
-    places, merged = np.unique(rows[:, :dim], axis=0, return_inverse=True)
-    values = np.bincount(merged.ravel(), rows[:, dim]) / np.bincount(merged.ravel())
-    if len(places) < len(rows):
-        scaling.notes.append(
-            f"{path.name}: values at the same place are averaged, leaving {len(places)} places."
-        )
-    points = placement.from_crs(places, crs)
-    if not (placed := (np.abs(points) < 1e100).all(axis=1)).all():
+        clock = None if "time_column" in options else table.named(*TIMES)
+        if clock is not None and len(set(table.cells(clock))) > 1:
+            scaling.warnings.append(
+                f"{averaged} For a field that changes in time, set {key}.time_column = {table.title(clock)}; "
+                'to keep the averages, time_column = "none".'
+            )
+        else:
+            scaling.notes.append(averaged)
+    if time is not None and min(map(len, rows)) <= dim and known.any():
+        line = table.lines[min(rows, key=len)[0]]
         raise InputError(
-            f"{path}: {place(places[placed.argmin()])} is not a place on the domain's map. "
-            f"East comes before north; for other coordinates than the domain file's, set {key}.crs."
+            f"{path}, line {line}: each time needs values at {dim + 1} places or more, and this one has "
+            "fewer. Give the rows of one survey the same time."
         )
-    mesh = _joined(points, path)
-    mean = _mean_spacing(mesh)
-    bridge = 0.0 if isinstance(table.get("fill"), float) else _BRIDGE * scaling.domain.area ** (1 / dim)
-    fingerprint = digest(places, values, crs or "")
-    return OnMesh(mesh, values, fingerprint, _MARGIN * mean, _WIDEST_BLANK * mean, bridge)
+
+    def read(indices: Sequence[int]) -> list[OnMesh]:
+        return [stations.joined(places[rows[index]], values[rows[index]]) for index in indices]
+
+    return Stack([None] if time is None or not groups else list(groups), read)
 
 
 def _joined(points: Floats, path: Path) -> Mesh:
@@ -122,13 +195,20 @@ def _joined(points: Floats, path: Path) -> Mesh:
         cells = Delaunay(points - points.mean(axis=0)).simplices
     except QhullError:
         cells = np.zeros((0, 3), int)
-    sides = np.linalg.norm(points[cells] - points[np.roll(cells, 1, axis=1)], axis=2)
-    cells = cells[Mesh(points, cells).volumes > 1e-9 * sides.max(axis=1) ** 2]
+    cells = cells[Mesh(points, cells).volumes > 1e-9 * _longest_sides(points, cells) ** 2]
     if not len(cells):
         raise InputError(f"The places in {path} lie on one line, so they cannot describe a 2D field.")
     return Mesh(points, cells)
 
 
-def _mean_spacing(mesh: Mesh) -> float:
-    """The spacing if the points were spread evenly, so that clusters and transects do not count."""
-    return float((mesh.dim * mesh.volumes.mean()) ** (1 / mesh.dim))
+def _longest_sides(points: Floats, cells: Integers) -> Floats:
+    return np.linalg.norm(points[cells] - points[np.roll(cells, 1, axis=1)], axis=2).max(axis=1)
+
+
+def _mean_spacing(mesh: Mesh, cells: Flags | None) -> float:
+    """The spacing if the points were spread evenly over these cells, and not in clusters or transects.
+
+    Where too few cells lie over the domain to be chosen, the middle one in size stands for all.
+    """
+    volume = np.median(mesh.volumes) if cells is None else mesh.volumes[cells].mean()
+    return float((mesh.dim * volume) ** (1 / mesh.dim))

@@ -1,6 +1,7 @@
-"""A field from measurements: choose the reader, and account for what the data does not cover."""
+"""A field from measurements: chooses the reader, and picks the times that the run needs."""
 
-from collections.abc import Mapping
+import glob
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -8,124 +9,233 @@ from typing import Any
 import numpy as np
 
 from fem_on.arrays import Floats
-from fem_on.data.coverage import BEYOND, NEAR, Source, percent, report_gap
-from fem_on.data.raster import is_raster, read_raster
-from fem_on.data.sampling import Features, quadrature
+from fem_on.data.coverage import BEYOND, Source, Stack, check_cover
+from fem_on.data.dates import Stamp, date_in, described, elapsed, is_dated, seconds_after, stamp_of
+from fem_on.data.detection import format_of
+from fem_on.data.fingerprint import digest
+from fem_on.data.grids import open_text_grid, open_with_gdal
+from fem_on.data.netcdf import open_netcdf
+from fem_on.data.peaks import narrow_peaks
+from fem_on.data.sampling import Features
 from fem_on.data.saved_run import read_frame
 from fem_on.data.scaling import Scaling
-from fem_on.data.scattered import on_mesh, read_scattered
+from fem_on.data.scattered import on_mesh, open_table
+from fem_on.data.series import Series, needed
+from fem_on.data.units import conversion, label
 from fem_on.errors import InputError
-from fem_on.text import require_file
-from fem_on.wording import place
+from fem_on.wording import shown
 
+_FILE_KEYS = {"file", "files", "nodata", "crs", "fill", "time", "times", "beyond", "period"}
 _KEYS = {
-    "a table": {"file", "columns", "decimal", "nodata", "crs", "fill"},
-    "a raster": {"file", "band", "nodata", "crs", "fill"},
-    "an earlier run": {"run", "field", "time", "fill"},
+    "a table": _FILE_KEYS | {"columns", "time_column", "decimal", "sheet", "layer"},
+    "a raster": _FILE_KEYS | {"band", "field"},
+    "a NetCDF file": _FILE_KEYS | {"field", "select"},
+    "a saved run": {"run", "field", "time", "fill"},
     "a field of the domain's mesh": {"field"},
 }
-_NOT_DATA = (
-    ".xlsx",
-    ".xls",
-    ".ods",
-    ".nc",
-    ".shp",
-    ".gpkg",
-    ".geojson",
-    ".json",
-    ".vrt",
-    ".zip",
-    ".gz",
-    ".png",
-)
-# A peak narrower than this share of the domain's size could be missed by sampling.
-_NARROW = 0.02
+# Of a long series, this many snapshots are searched for narrow peaks, and this many remarks are shown.
+_SEARCHED, _REMARKS = 12, 6
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    """Measurements at one time as a function of dimensionless points. `factor` converts their unit."""
+
+    source: Source
+    fill: str | float | None
+    factor: float = 1.0
+
+    def __call__(self, points: Floats) -> Floats:
+        values = self.factor * self.source.values(points)
+        if isinstance(self.fill, float):
+            values[self.source.reach(points) == BEYOND] = self.fill
+        return values
+
+    @property
+    def fingerprint(self) -> str:
+        return self.source.fingerprint + ("" if self.factor == 1 else f" times {self.factor:.12g}")
 
 
 @dataclass(frozen=True, eq=False)
 class Data:
-    """Measurements as a function of dimensionless points."""
+    """Measurements as a function of dimensionless points and the user's time.
 
-    source: Source
-    fill: str | float | None
+    Attributes:
+        at: The one time of the series that is used throughout, unless the data changes in time.
+        has_unit: Whether the file states a unit, from which the values were converted.
+    """
+
+    series: Series
+    at: float | None
     weight: float
     features: Features
+    spacing: float
+    has_unit: bool
 
     def __call__(self, points: Floats, time: float) -> Floats:
-        values = self.source.values(points)
-        if isinstance(self.fill, float):
-            values[self.source.reach(points) == BEYOND] = self.fill
-        return self.weight * values
+        return self.weight * self.series(points, time if self.at is None else self.at)
+
+    @property
+    def fingerprint(self) -> str:
+        """Of the first values only if they change in time, since a run may be resumed to a later end."""
+        prints = [self.series.fingerprints[index] for index in self.series.order]
+        if self.at is None or len(prints) == 1:
+            return prints[0]
+        return digest(*prints, f"{np.interp(self.at, self.series.times, [0, 1]):.9f}")
 
 
-def read_data(table: Mapping[str, Any], key: str, scaling: Scaling, unit: Any) -> Data:
-    """The data named in `table`, for a field whose values are in `unit` if the case has units."""
-    kind = _kind(table, key)
-    for name in sorted(set(table) - _KEYS[kind] - {"weight"}):
-        raise InputError(f"{key}.{name} does not apply to {kind}. Remove it.")
-    source: Source
-    if kind == "a table":
-        source = read_scattered(table, key, scaling)
-    elif kind == "a raster":
-        source = read_raster(table, key, scaling)
-    elif kind == "an earlier run":
-        source = read_frame(table, key, scaling, unit)
-    else:
-        source = on_mesh(*scaling.domain.field(table["field"]))
-    if "file" in table or "run" in table:
-        _check_cover(source, table, key, scaling)
-    return Data(source, table.get("fill"), table.get("weight", 1.0), _narrow_peaks(source, scaling))
+def read_data(options: Mapping[str, Any], key: str, scaling: Scaling, unit: Any, steady: bool) -> Data:
+    """The data at the case's `key`, in `unit` if the case has units. A `steady` field takes one time."""
+    told = len(scaling.notes), len(scaling.warnings)
+    stacks = _open(options, key, scaling, unit)
+    names = list(stacks)
+    name = names[0] if len(names) == 1 else f"{key}.files"
+    slots = [(title, index) for title, stack in stacks.items() for index in range(len(stack.stamps))]
+    times, order, at = np.zeros(1), np.zeros(1, int), 0.0
+    if len(slots) > 1:
+        times, order, at = _times(_stamps(stacks, key, options), name, key, options, scaling, steady)
+    elif "run" not in options:
+        for option in sorted({"time", "beyond", "period"} & set(options)):
+            raise InputError(
+                f"{key}.{option} needs data at several times, but {name} gives one set of values."
+            )
+
+    snapshots: dict[int, Snapshot] = {}
+    factors = {}
+    for title, stack in stacks.items():
+        if wanted := [slot for slot in np.unique(order).tolist() if slots[slot][0] == title]:
+            factors[title] = _factor(stack.unit, unit, Path(title).name, key, scaling)
+            for slot, source in zip(wanted, stack.read([slots[slot][1] for slot in wanted]), strict=True):
+                snapshots[slot] = Snapshot(source, options.get("fill"), factors[title] or 1.0)
+    if "file" in options or "files" in options or "run" in options:
+        when = dict(zip(order.tolist()[::-1], times.tolist()[::-1], strict=True))
+        titles = {
+            slot: Path(slots[slot][0]).name
+            + (f" at {described(when[slot], scaling)}" if len(slots) > 1 else "")
+            for slot in snapshots
+        }
+        check_cover([(titles[slot], snapshots[slot].source) for slot in snapshots], key, options, scaling)
+    sources = [snapshot.source for snapshot in snapshots.values()]
+    searched = sources[:: -(-len(sources) // _SEARCHED)]
+    features = tuple(dict.fromkeys(peak for source in searched for peak in narrow_peaks(source, scaling)))
+    for remarks, start in zip((scaling.notes, scaling.warnings), told, strict=True):
+        new = list(dict.fromkeys(remarks[start:]))
+        if len(names) > 1 and len(new) > _REMARKS:
+            remarks[start:] = [
+                *new[:_REMARKS],
+                f"{len(new) - _REMARKS:,} more remarks on {name} are not shown.",
+            ]
+    series = Series(times, order, snapshots, {slot: each.fingerprint for slot, each in snapshots.items()})
+    spacing = min(source.spacing for source in searched)
+    return Data(series, at, options.get("weight", 1.0), features, spacing, all(factors.values()))
 
 
-def _kind(table: Mapping[str, Any], key: str) -> str:
-    if "file" not in table:
-        return "an earlier run" if "run" in table else "a field of the domain's mesh"
-    path = Path(table["file"])
-    if path.suffix.lower() in (".pvd", ".vtu") or (path.is_dir() and (path / "fields.pvd").exists()):
-        raise InputError(f"{key}: for a frame of an earlier run, give its folder as run, not file.")
-    require_file(path)
-    if path.suffix.lower() in _NOT_DATA:
-        raise InputError(f"{key} cannot read {path.name}. Export it as CSV, GeoTIFF or an ESRI ASCII grid.")
-    return "a raster" if is_raster(path) else "a table"
+def _open(options: Mapping[str, Any], key: str, scaling: Scaling, unit: Any) -> dict[str, Stack]:
+    """What each file holds, by its path. Rasters are not read yet."""
+
+    def allow(kind: str) -> None:
+        for name in sorted(set(options) - _KEYS[kind] - {"weight"}):
+            raise InputError(f"{key}.{name} does not apply to {kind}. Remove it.")
+
+    if "run" in options:
+        allow("a saved run")
+        return {options["run"]: Stack([None], lambda _: [read_frame(options, key, scaling, unit)])}
+    if "file" not in options and "files" not in options:
+        allow("a field of the domain's mesh")
+        return {options["field"]: Stack([None], lambda _: [on_mesh(*scaling.domain.field(options["field"]))])}
+    paths = [options["file"]] if "file" in options else _matching(options["files"], key)
+    stacks = {}
+    for name in paths:
+        path = Path(name)
+        if path.suffix.lower() in (".pvd", ".vtu") or (path.is_dir() and (path / "fields.pvd").exists()):
+            raise InputError(f"{key}: for a frame of a saved run, give its folder as run, not file.")
+        format, stack = format_of(path), None
+        if format == "netcdf":
+            allow("a NetCDF file")
+            stack = open_netcdf(path, key, options, scaling)
+        elif format in ("text grid", "gdal"):
+            stack = (open_text_grid if format == "text grid" else open_with_gdal)(path, key, options, scaling)
+            allow("a raster" if stack else "a table")
+        else:
+            allow("a table")
+        stacks[name] = stack or open_table(path, key, options, scaling)
+    return stacks
 
 
-def _check_cover(source: Source, table: Mapping[str, Any], key: str, scaling: Scaling) -> None:
-    points, weights = quadrature(scaling.domain)
-    reach = source.reach(points)
-    near, gap = (float(weights[reach == level].sum() / weights.sum()) for level in (NEAR, BEYOND))
-    name = f"{key} ({Path(table.get('file') or table['run']).name})"
-    if (reach == BEYOND).all():
-        ends = scaling.placement.to_file(scaling.domain.bounds)
+def _matching(patterns: Sequence[str], key: str) -> list[str]:
+    paths: list[str] = []
+    for pattern in patterns:
+        # Only * and ? are wild, as brackets are common in the names of folders.
+        found = [pattern] if Path(pattern).exists() else sorted(glob.glob(pattern.replace("[", "[[]")))
+        if not found:
+            raise InputError(f"There is no file {pattern}.")
+        paths += found
+    if len(set(paths)) < len(paths):
+        raise InputError(f"{key}.files names a file twice. To use one again, set {key}.beyond, or copy it.")
+    return paths
+
+
+def _stamps(stacks: Mapping[str, Stack], key: str, options: Mapping[str, Any]) -> list[Stamp]:
+    """The time of each snapshot: as the case lists them, as its file says, or as the file is named."""
+    stamps = [
+        date_in(Path(name).name) if stamp is None and len(stack.stamps) == 1 else stamp
+        for name, stack in stacks.items()
+        for stamp in stack.stamps
+    ]
+    if "times" in options:
+        if len(options["times"]) != len(stamps):
+            raise InputError(
+                f"{key}.times lists {len(options['times'])} times, but the data has {len(stamps)}."
+            )
+        return list(map(stamp_of, options["times"]))
+    if any(stamp is None for stamp in stamps):
         raise InputError(
-            f"{name} covers none of the domain, which runs from {place(ends[0])} to {place(ends[1])} in its "
-            "own coordinates. Check the data's coordinates, their order and their crs."
+            f"Not every file of {key} gives its time. List them in {key}.times, or put dates such as "
+            "2024-05-31 in their names."
         )
-    mend = f'Set {key}.fill to "nearest" or to a number, or check the coordinates.'
-    report_gap(name, gap, scaling.notes, mend, table.get("fill"))
-    if near >= 0.001:
-        scaling.notes.append(
-            f"{name} is extended over {percent(near)} of the domain, "
-            "which lies just beyond it or in blanks within it."
-        )
+    return stamps
 
 
-def _narrow_peaks(source: Source, scaling: Scaling) -> Features:
-    """The summits that fall to half their height within a short distance, with that distance."""
-    domain = scaling.domain
-    summits = source.summits[domain.contains(source.summits)] if len(source.summits) else source.summits
-    if not len(summits):
-        return ()
-    base = np.median(source.values(scaling.probes))
-    heights = source.values(summits) - base
-    tall = heights > 0.1 * abs(heights.max())
-    summits, heights = summits[tall], heights[tall]
-    directions = np.concatenate([np.eye(domain.dim), -np.eye(domain.dim)])
-    widths = np.zeros(len(summits))
-    radius = _NARROW * domain.area ** (1 / domain.dim)
-    while len(summits) and radius > source.spacing / 2:
-        ring = source.values((summits[:, None] + radius * directions).reshape(-1, domain.dim))
-        widths[ring.reshape(len(summits), -1).min(axis=1) - base < heights / 2] = radius
-        radius /= np.sqrt(2)
-    return tuple(
-        (tuple(at.tolist()), float(width)) for at, width in zip(summits, widths, strict=True) if width
+def _times(
+    stamps: list[Stamp], name: str, key: str, options: Mapping[str, Any], scaling: Scaling, steady: bool
+) -> tuple[Floats, Any, Any]:
+    """The times to read, the snapshot at each, and the one time to use if the field does not change."""
+    at = stamp_of(options["time"]) if "time" in options else None
+    if at is None and steady and not key.startswith("initial"):
+        raise InputError(
+            f"{name} changes in time, and {key.removesuffix('.data')} cannot. Choose one in {key}.time."
+        )
+    if is_dated(at) and all(map(is_dated, stamps)) and options.get("beyond") != "repeat":
+        # One date among dates needs no start and no unit of time.
+        times = np.array([seconds_after(at, stamp, key) for stamp in stamps])
+        if not times.min() <= 0 <= times.max() and "beyond" not in options:
+            raise InputError(
+                f"{key}.time lies outside {name}, which runs from {min(stamps)} to {max(stamps)}."
+            )
+        nearest = np.clip(0.0, times.min(), times.max())
+        return *needed(times, nearest, nearest, name, key, options, scaling), nearest
+    times = elapsed(stamps, key, scaling)
+    if at is not None or steady:
+        at = float(elapsed([at or 0.0], f"{key}.time", scaling)[0])
+        return *needed(times, at, at, name, key, options, scaling), at
+    times, order = needed(times, 0.0, scaling.horizon(scaling.end), name, key, options, scaling)
+    scaling.notes.append(
+        f"{key} changes in time: {len(set(order.tolist())):,} of its {len(stamps):,} times are used, "
+        f"from {described(times[0], scaling)} to {described(times[-1], scaling)}."
     )
+    return times, order, None
+
+
+def _factor(written: str | None, unit: Any, name: str, key: str, scaling: Scaling) -> float | None:
+    """What takes a file's stated unit to the field's. A field in arbitrary units takes the bare numbers."""
+    if written is None or unit is None or unit == (scaling.units and scaling.units.bare):
+        return None
+    factor = conversion(written, unit)
+    if factor is None:
+        scaling.warnings.append(
+            f"{name} is in {shown(written)}, which cannot be converted to {label(unit)}. Its numbers are "
+            f"taken as {label(unit)}; if they are not, scale them with {key}.weight."
+        )
+    elif abs(factor - 1) > 1e-12:
+        scaling.notes.append(f"{name} is converted from {shown(written)} to {label(unit)}.")
+    return factor

@@ -1,125 +1,305 @@
-"""Text tables as spreadsheets and people save them: the cells, and the numbers in them."""
+"""A table as its header and its rows of data, from a text file, a workbook or a layer of points."""
 
-import csv
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from fem_on.arrays import Floats
+from fem_on.data.cells import (
+    MISSING,
+    TRUTH,
+    Row,
+    Sheet,
+    as_cell,
+    is_number,
+    is_value,
+    read_text_sheet,
+    read_workbook,
+    to_numbers,
+)
+from fem_on.data.dates import Stamp, is_date, parse_dates
+from fem_on.data.detection import format_of
+from fem_on.data.scaling import Scaling
 from fem_on.errors import InputError
-from fem_on.text import read_text
-from fem_on.wording import shown
+from fem_on.wording import listed, shown, suggestion
 
-type Row = tuple[int, list[str]]
-
-MISSING = frozenset(("", "na", "n/a", "#n/a", "nan", "-nan", "null", "none", "nd", "nodata", "-", "--", "."))
-_SEPARATORS = ("\t", ";", "|", ",", " ")
-_SAMPLE = 200
-
-
-def _convention(decimal: str, grouping: str) -> re.Pattern[str]:
-    whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{grouping}'\u2019 ][0-9]{{3}})+)"
-    return re.compile(rf"[-+]?(?:{whole}(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+)(?:[eE][-+]?[0-9]+)?")
-
-
-_CONVENTIONS = {"point": _convention(".", ","), "comma": _convention(",", ".")}
-_PLAIN = {"point": str.maketrans("", "", ",'\u2019 "), "comma": str.maketrans(",", ".", ".'\u2019 ")}
-_TYPESET = (("\u2212", "-"), ("\u00a0", " "), ("\u202f", " "), ("\u2009", " "), ("\u200b", ""))
+PLANE = (("x", "easting", "east", "utmx", "xcoord"), ("y", "northing", "north", "utmy", "ycoord"))
+DEGREES = (("lon", "long", "lng", "longitude", "decimallongitude"), ("lat", "latitude", "decimallatitude"))
+_LABEL = re.compile(
+    r"|unnamed\d*|index|no|nr|num|number|row|rownames?|code|name|[fogu]?id\d*|cat"
+    r"|(object|gbif|station|stn|site|sample|point|plot|record|transect|cast|tag)(id|no|nr|num|number|code)?"
+)
+_TOTAL = re.compile(r"(grand |sub-?)?(totals?|totale|sum|summe|gesamt|mean|average)\W*", re.IGNORECASE)
+_TIME_UNIT = re.compile(r"(?:^|[\W_])(s|sec|min|h|hr|d|yr|(?:second|minute|hour|day|week|month|year)s?)\W*$")
+# How many rows are searched for the header, and how many show what a column holds.
+_TOP, _SAMPLE = 200, 1000
+# Fewer measurements than this may well be different whole numbers in a narrow range.
+_FEWEST_SERIALS = 8
 
 
-def is_number(cell: str) -> bool:
-    return any(pattern.fullmatch(cell) for pattern in _CONVENTIONS.values())
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Rows of cells, whose columns are numbered from 0.
+
+    Attributes:
+        key: The table of the case that holds `options`, for messages.
+        header: A heading for each column, empty where there is none.
+        separator: Between the cells of a text file.
+        is_layer: The first two columns are the coordinates of a layer's points.
+    """
+
+    path: Path
+    key: str
+    options: Mapping[str, Any]
+    header: list[str]
+    rows: list[Row]
+    separator: str = ""
+    is_layer: bool = False
+
+    @cached_property
+    def words(self) -> list[str]:
+        return [_word(cell) for cell in self.header]
+
+    @cached_property
+    def lines(self) -> list[int]:
+        return [row.line for row in self.rows]
+
+    @property
+    def contents(self) -> str:
+        """A sentence that lists the columns."""
+        names = listed(filter(None, self.header)) or f"1 to {len(self.header)}, with no header"
+        return f"Its columns are {names}."
+
+    def title(self, index: int) -> str:
+        return shown(self.header[index]) if self.header[index] else f"column {index + 1}"
+
+    def find(self, name: str | int) -> int:
+        """The column that the user names, or numbers from 1."""
+        if isinstance(name, int):
+            matches = [name - 1] if name <= len(self.header) else []
+        else:
+            matches = [index for index, cell in enumerate(self.header) if _name(cell) == _name(name)]
+            matches = matches or [index for index, word in enumerate(self.words) if word == _word(name) != ""]
+        if len(matches) != 1:
+            hint = "" if matches else suggestion(str(name), map(_name, self.header))
+            amount = "more than one" if matches else "no"
+            raise InputError(f"{self.path} has {amount} column {shown(name)}.{hint} {self.contents}")
+        return matches[0]
+
+    def named(self, *words: str) -> int | None:
+        """The column headed by the first of these words that is there, units and punctuation apart."""
+        return next((self.words.index(word) for word in map(_word, words) if word in self.words), None)
+
+    def cells(self, index: int) -> list[str]:
+        return [row.cells[index] if index < len(row.cells) else "" for row in self.rows]
+
+    def holds(self, index: int) -> str:
+        """What most of a column holds: "numbers", "truths", "serials" (which only name rows) or "text"."""
+        cells = [cell for cell in self.cells(index) if cell.lower() not in MISSING][:_SAMPLE]
+        if _LABEL.fullmatch(self.words[index]) and any(self.header):
+            return "serials"
+        if re.search(r"[\W_](?i:id)$|[a-z]I[Dd]$", self.header[index]):
+            return "serials"
+        if cells and all(cell.lower() in TRUTH for cell in cells):
+            return "truths"
+        if 2 * sum(map(is_number, cells)) <= len(cells):
+            return "text"
+        if len(set(cells)) == len(cells) >= _FEWEST_SERIALS and all(
+            re.fullmatch(r"[0-9]{1,18}(\.0)?", c) for c in cells
+        ):
+            whole = np.array(cells, float)
+            if np.ptp(whole) < 2 * len(self.rows) or (np.diff(whole) > 0).all():
+                return "serials"
+        return "numbers"
+
+    def numbers(self, *indices: int) -> Floats:
+        """One column as numbers, or several side by side; NaN where missing, and 1 or 0 for true or false."""
+        columns = [self.cells(index) for index in indices]
+        cells = [TRUTH.get(cell.lower(), cell) for row in zip(*columns, strict=True) for cell in row]
+        lines = [line for line in self.lines for _ in indices]
+        decimal, doubt = self.options.get("decimal"), self.separator == ";"
+        numbers = to_numbers(cells, lines, self.path, self.key, decimal, doubt)
+        return numbers if len(indices) == 1 else numbers.reshape(-1, len(indices))
+
+    def stamps(self, index: int, physical: bool = True) -> list[Stamp]:
+        """A column of times; None where missing. In a `physical` case a unit in the heading counts."""
+        cells = [
+            re.sub(r"^((?:19|20)\d\d)([01]\d)([0-3]\d)$", r"\1-\2-\3", cell) for cell in self.cells(index)
+        ]
+        present = [row for row, cell in enumerate(cells) if cell.lower() not in MISSING]
+        if 2 * sum(is_date(cells[row]) or not is_number(cells[row]) for row in present) > len(present):
+            texts = [cells[row] for row in present]
+            dates = parse_dates(texts, lambda bad: f"{self.path}, line {self.lines[present[bad]]}")
+            return list(map(dict(zip(present, dates, strict=True)).get, range(len(cells))))
+        unit = physical and _TIME_UNIT.search(_name(self.header[index]))
+        times = self.numbers(index).tolist()
+        return [None if np.isnan(time) else f"{time!r} {unit[1]}" if unit else time for time in times]
 
 
-def read_rows(path: Path) -> tuple[list[Row], str]:
-    """The line number and cells of each row that is not blank, and the separator between cells."""
-    # Only the numbers matter, and they are the same in every old code page.
-    text = read_text(path, strict=False)
-    for typeset, plain in _TYPESET:
-        text = text.replace(typeset, plain)
-    lines = text.split("\n")
-    sample = [line for line in lines[: 10 * _SAMPLE] if line.strip()][:_SAMPLE]
-
-    def numbers_found(separator: str) -> int:
-        try:
-            rows = _split(sample, separator, path)
-        except InputError:
-            return -1
-        return sum(sum(map(is_number, cells)) for _, cells in rows if len(cells) > 1)
-
-    separator = max(_SEPARATORS, key=numbers_found)
-    return _split(lines, separator, path), separator
-
-
-def _split(lines: Sequence[str], separator: str, path: Path) -> list[Row]:
-    if separator == " ":
-        lines = [" ".join(line.split()) for line in lines]
-    # A comment may be the header, as NumPy writes it, so it is kept until the first row of data.
-    first = next((index for index, line in enumerate(lines) if line.strip()[:1] not in ("", "#")), 0)
-    lines = [
-        line if not line.lstrip().startswith("#") or line.startswith("#N/A")
-        else "#" + line.lstrip("# ").replace('"', "") if index < first
-        else ""
-        for index, line in enumerate(lines)
-    ]  # fmt: skip
-    reader = csv.reader((line + "\n" for line in lines), delimiter=separator, skipinitialspace=True)
-    rows, start = [], 1
-    try:
-        for cells in reader:
-            cells = [cell.strip() for cell in cells]
-            if reader.line_num > start and lines[reader.line_num - 1].count('"') % 2 == 0:
-                raise csv.Error
-            if any(cells):
-                rows.append((start, cells))
-            start = reader.line_num + 1
-    except csv.Error:
-        raise InputError(f"{path}, line {start}: a quote is never closed, or this is not a table.") from None
-    return rows
-
-
-def to_numbers(
-    cells: list[str], lines: Sequence[int], path: Path, key: str, decimal: str | None, doubt: bool
-) -> Floats:
-    """The cells as numbers, NaN where missing, under the one decimal mark that fits them all.
+def read_table(
+    path: Path, key: str, scaling: Scaling, options: Mapping[str, Any], least: int, names: Sequence[Any] = ()
+) -> Table:
+    """Find the header and the rows, and say what is left out.
 
     Args:
-        lines: The line of each cell.
-        doubt: Whether "1.234" might be a thousand and more, as in a file separated by semicolons.
+        key: The table of the case that holds `options`: any of sheet, layer, decimal and crs.
+        least: How many numbers or dates a whole row of data has.
+        names: Headings that the user or the caller expects, beside those of coordinates.
     """
-    if decimal != "comma" and not doubt and not any("_" in cell for cell in cells):
-        try:
-            return _finite(np.array(cells, float), cells, lines, path)
-        except ValueError:
-            pass
-    present = [index for index, cell in enumerate(cells) if cell.lower() not in MISSING]
-    misfits = {
-        name: next((index for index in present if not _CONVENTIONS[name].fullmatch(cells[index])), None)
-        for name in ([decimal] if decimal else _CONVENTIONS)
-    }
-    fitting = [name for name, misfit in misfits.items() if misfit is None]
-    if not fitting:
-        bad = max(index for index in misfits.values() if index is not None)
-        cause = "does not have the file's decimal mark" if is_number(cells[bad]) else "is not a number"
+    format = format_of(path)
+    if format == "workbook":
+        sheet = read_workbook(path, options.get("sheet"), key, least)
+    elif format == "text":
+        sheet = read_text_sheet(path, least)
+    else:
+        return _read_points(path, key, scaling, options)
+    header, rows = _header_and_body(sheet.rows, names, least, scaling.domain.dim)
+    if not rows:
+        first = f" It begins {shown(' '.join(sheet.rows[0].cells))}." if sheet.rows else ""
         raise InputError(
-            f"{path}, line {lines[bad]}: {shown(cells[bad])} {cause}. Mend it, or leave the cell empty."
+            f"{path} has no rows with {least} columns of numbers, as the places and values need.{first}"
         )
-    if len(fitting) > 1:
-        marks = ",." if doubt else ","
-        for index in (index for index in present if any(mark in cells[index] for mark in marks)):
+    plain = [row for row in rows if not row.mark] or rows
+    if _has_row_names(header, plain, sheet):
+        header = ["", *header]
+    header = header or [""] * len(plain[0].cells)
+    named = Table(path, key, options, header, plain).holds(0) != "numbers" and len(header) > least
+    rows = _without_totals(_without_comments(rows, len(header), least, named, path, scaling), path, scaling)
+    _check_widths(rows, len(header), sheet.separator, path)
+    return Table(path, key, options, header, rows, sheet.separator)
+
+
+def _read_points(path: Path, key: str, scaling: Scaling, options: Mapping[str, Any]) -> Table:
+    import shapely
+
+    from fem_on.geometry.readers.gdal import UnknownFormat
+    from fem_on.geometry.readers.layers import read_layer
+
+    try:
+        layer = read_layer(path, options.get("layer"), "point")
+    except UnknownFormat:
+        raise InputError(
+            f"{path} is not a table, a NetCDF file, or a raster or a layer that GDAL reads. "
+            "Export it as CSV or GeoTIFF."
+        ) from None
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    scaling.notes += [f"{path.name}: {note}" for note in layer.notes]
+    is_point = shapely.get_dimensions(layer.shapes) == 0
+    if not is_point.all():
+        scaling.notes.append(f"{path.name}: {(~is_point).sum():,} features are not points, and are left out.")
+    places, features = shapely.get_coordinates(np.where(is_point, layer.shapes, None), return_index=True)
+    columns = [*places.T, *(values[features] for values in layer.columns.values())]
+    rows = [Row(int(n) + 1, list(map(as_cell, cells))) for n, *cells in zip(features, *columns, strict=True)]
+    # GeoJSON that names no system is in degrees by its standard, but is also used for plain coordinates.
+    degrees = layer.crs is None and layer.format != "other" and (np.abs(places) <= [360, 90]).all()
+    axes = ["longitude", "latitude"] if degrees and scaling.placement.projection else ["x", "y"]
+    options = {"crs": layer.crs, **options} if layer.crs else options
+    return Table(path, key, options, [*axes, *layer.columns], rows, is_layer=True)
+
+
+def _name(cell: str) -> str:
+    return " ".join(cell.strip("#'\u2018\u2019\u201c\u201d ").casefold().split())
+
+
+def _word(cell: str) -> str:
+    """A heading without its unit, spaces and punctuation."""
+    return re.sub(r"[(\[].*|[ _](m|km|dd|deg|degrees)$|[\W_]", "", _name(cell[:200]))
+
+
+def _count(row: Row) -> int:
+    """The values in a row; none in a comment."""
+    return 0 if row.mark == "# " else sum(map(is_value, row.cells[bool(row.mark) :]))
+
+
+def _header_and_body(
+    rows: list[Row], names: Sequence[Any], least: int, dim: int
+) -> tuple[list[str], list[Row]]:
+    """Drop titles, a row of units, repeats of the header and remarks at the foot."""
+    expected = {_name(name) for name in names if isinstance(name, str)}
+
+    def is_header(cells: list[str]) -> bool:
+        words = {_word(cell) for cell in cells}
+        axes = all(words & {*PLANE[axis], *DEGREES[axis]} for axis in range(dim))
+        return len(cells) >= least and (axes or len(expected & set(map(_name, cells))) > 1)
+
+    def is_remark(row: Row) -> bool:
+        return not (sum(map(is_number, row.cells)) >= least if row.mark else any(map(is_number, row.cells)))
+
+    top = rows[:_TOP]
+    start = next((index for index, row in enumerate(top) if _count(row) >= least), len(top))
+    # The nearest header above the numbers; failing that, a title held numbers and the header is below it.
+    order = [*range(start - 1, -1, -1), *range(start, len(top))]
+    found = next((index for index in order if is_header(top[index].cells)), None)
+    if found is None:
+        width = len(rows[min(start, len(rows) - 1)].cells) if rows else 0
+        while start and not is_remark(top[start - 1]) and len(top[start - 1].cells) == width:
+            start -= 1
+        found = start - 1 if start and len(top[start - 1].cells) >= least else None
+    header, body = ([], rows[start:]) if found is None else (rows[found].cells, rows[found + 1 :])
+    first, last = 0, len(body)
+    while first < last and is_remark(body[first]):
+        first += 1
+    while first < last and is_remark(body[last - 1]):
+        last -= 1
+    body = [row for row in body[first:last] if row.cells != header]
+    return header, body if any(_count(row) >= least for row in body) else []
+
+
+def _has_row_names(header: list[str], rows: list[Row], sheet: Sheet) -> bool:
+    """Whether each row starts with a name that has no heading, as R's write.table leaves it."""
+    if not header or any(len(row.cells) != len(header) + 1 for row in rows):
+        return False
+    if not any(row.cells[-1] for row in rows) or len({row.cells[0] for row in rows}) < len(rows):
+        return False
+    # Between commas, the extra cell could also be the decimals of a number.
+    points = any("." in cell for row in rows[:_SAMPLE] for cell in row.cells)
+    return sheet.separator != "," or sheet.quoted or points or not is_number(rows[0].cells[0])
+
+
+def _without_comments(
+    rows: list[Row], width: int, least: int, named: bool, path: Path, scaling: Scaling
+) -> list[Row]:
+    """If the first column is of names (`named`), a row such as #161,... is a station and no comment."""
+    whole = [row for row in rows if row.mark and len(row.cells) == width]
+    whole = [row for row in whole if sum(map(is_value, row.cells[named:])) >= least - named]
+    kept = {row.line for row in whole if named and row.mark == "#"}
+    if kept and any(not row.mark for row in rows):
+        scaling.warnings.append(
+            f"{path.name}: rows whose name starts with # are read as data ({len(kept):,}, the first on line "
+            f"{min(kept)}). To leave one out, put a space after its #."
+        )
+    if skipped := [row.line for row in whole if row.line not in kept]:
+        (scaling.warnings if named else scaling.notes).append(
+            f"{path.name}: rows that start with # are left out as comments ({len(skipped):,}, the first on "
+            f"line {skipped[0]}). To use one, remove its #."
+        )
+    return [row for row in rows if not row.mark or row.line in kept]
+
+
+def _without_totals(rows: list[Row], path: Path, scaling: Scaling) -> list[Row]:
+    """A spreadsheet's sums or means of the coordinates would pass for a place."""
+    totals = {row.line for row in rows if _TOTAL.fullmatch(next(filter(None, row.cells)))}
+    if not totals or 2 * len(totals) >= len(rows):  # then the word labels the measurements themselves
+        return rows
+    scaling.notes.append(
+        f"{path.name}: rows of totals or means are left out, the first on line {min(totals)}."
+    )
+    return [row for row in rows if row.line not in totals]
+
+
+def _check_widths(rows: list[Row], width: int, separator: str, path: Path) -> None:
+    """Refuse a row whose cells may have shifted into other columns."""
+    for line, cells, _ in rows:
+        # Between spaces, there is no telling which cell is the missing one.
+        if any(cells[width:]) or (len(cells) < width and separator == " "):
+            hint = "Write NA for a missing one." if len(cells) < width else "Put names with spaces in quotes."
+            hint = "Put numbers with decimal commas in quotes." if separator == "," else hint
             raise InputError(
-                f"{path}, line {lines[index]}: in {shown(cells[index])} the mark may separate decimals or "
-                f'thousands. Set {key}.decimal to "point" or "comma".'
+                f"{path}, line {line} has {len(cells)} cells, where the table has {width}. {hint}"
             )
-    numbers = np.full(len(cells), np.nan)
-    numbers[present] = [float(cells[index].translate(_PLAIN[fitting[0]])) for index in present]
-    return _finite(numbers, cells, lines, path)
-
-
-def _finite(numbers: Floats, cells: list[str], lines: Sequence[int], path: Path) -> Floats:
-    for bad in np.flatnonzero(np.isinf(numbers)).tolist():
-        raise InputError(
-            f"{path}, line {lines[bad]}: {shown(cells[bad])} is not finite. Leave the cell empty."
-        )
-    return numbers

@@ -87,11 +87,12 @@ class Units:
     Attributes:
         coordinates: The unit of the domain's projected coordinates.
         length: The unit of length in results, such as densities and velocities.
+        bare: The unit of plain numbers.
     """
 
     def __init__(self, table: Mapping[str, Any], domain: Domain | None, size: str | None) -> None:
-        self.table = table
         registry = _registry()
+        self.table, self.bare = table, registry.dimensionless
         diffusivity = self.unit_of(table["diffusivity"], "units.diffusivity")
         self.convert(table["diffusivity"], "units.diffusivity", registry.m**2 / registry.s)
         parts = {str(registry.Unit(name).dimensionality): registry.Unit(name) for name in diffusivity._units}
@@ -162,3 +163,14 @@ def _split(value: str, key: str) -> tuple[float, str]:
 def ratio(unit: Any, other: Any) -> float:
     """How many of `other` make one `unit`."""
     return float(_registry().Quantity(1.0, unit).to(other).magnitude)
+
+
+def conversion(written: str, unit: Any) -> float | None:
+    """How many of `unit` make the unit that a file states, or None if no factor does it."""
+    import pint
+
+    try:
+        stated = parse_unit(written.replace(".", " "), "")
+        return ratio(stated, unit) if _registry().Quantity(1.0, stated)._is_multiplicative else None
+    except (InputError, pint.PintError):
+        return None

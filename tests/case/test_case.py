@@ -211,7 +211,7 @@ def test_every_key_is_documented_and_the_examples_load(tmp_path):
     pages = (docs / "case-file.md").read_text() + (docs / "data-and-units.md").read_text()
     keys = [key for key in schema.all_keys() if not key.startswith(("fit.", "regions."))]  # on other pages
     assert not [key for key in keys if not re.search(rf"`\[?{key.split('.')[-1]}\]?`", pages)]
-    whole = [text for text in re.findall(r"```toml\n(.*?)```", pages, re.S) if "[time]" in text]
+    whole = [text for text in re.findall(r"```toml\n(.*?)```", pages, re.S) if "[domain]" in text]
     assert len([loaded(tmp_path, text) for text in (STARTER, *whole)]) > 2
 
 
@@ -267,7 +267,7 @@ def test_rescaling(tmp_path):
     np.testing.assert_array_equal(problem.scales.place(points), points)
     on_map = resolve(case.replace({"output.coordinates": "file"}))
     np.testing.assert_allclose(on_map.scales.place(points), [14, 21] + 4 * points)
-    [note] = resolve(case.replace({"stimulant.patches.0.centre": [16, 21]})).notes[len(problem.notes) :]
+    [note] = resolve(case.replace({"stimulant.patches.0.centre": [16, 21]})).warnings
     assert "outside the domain" in note and "location" in note
 
 
@@ -280,7 +280,7 @@ def test_an_outline_in_degrees_runs_in_metres(tmp_path):
     assert problem.domain.area == pytest.approx(111_315 * 110_574, rel=1e-3)
     np.testing.assert_array_equal(problem.scales.place(middle), middle)
     assert problem.scales.extra(middle)["longitude"] == pytest.approx(33.5)
-    assert any("not degrees" in note for note in problem.notes)
+    assert any("looks like degrees" in warning for warning in problem.warnings)
 
 
 def test_identity_follows_the_model_and_not_the_run(tmp_path):

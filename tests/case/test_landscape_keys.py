@@ -4,7 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
-from cases import small_case, small_problem, spread, write_outline
+from cases import said, small_case, small_problem, spread, write_outline
 
 from fem_on.case import resolve
 from fem_on.errors import InputError
@@ -82,3 +82,48 @@ def test_new_keys_enter_the_identity_only_when_they_change_the_model():
     assert changed({"solver.window": "paths", "model.growth": 0}) == set()
     for key in ("model.growth", "model.regrowth", "motility.formula", "current.x.formula"):
         assert changed({key: 2}) == {key}
+
+
+def test_layers_add_up_and_can_be_reached_by_key():
+    layers = {"Food": "x + t", "risk": {"patches": [{"centre": [0, 0], "sigma": 0.1}], "coefficient": -2}}
+    case, points = small_case(stimulant={"formula": "y", "layers": layers}), spread()
+    assert case.get("stimulant.layers.Food.coefficient") == 1
+    field = resolve(case.replace({"stimulant.layers.Food.coefficient": 3})).stimulant
+    patch = np.exp(-(points**2).sum(axis=1) / 0.02) / (0.02 * np.pi)
+    assert field(points, 2) == pytest.approx(points[:, 1] + 3 * (points[:, 0] + 2) - 2 * patch)
+    assert field.transient and field.features == (((0, 0), 0.1),)
+    with pytest.raises(InputError, match=r"layers\.food needs .* Food, risk"):
+        case.replace({"stimulant.layers.food.coefficient": 3})
+
+
+def test_formulas_in_degrees(tmp_path):
+    domain = {"file": write_outline(tmp_path / "a.geojson")}
+    problem = small_problem(domain=domain, stimulant="lon + 2*Latitude + (x > 5000) + x/33")
+    place = problem.scales.extra(points := spread(reach=4000))
+    assert problem.stimulant(points) == pytest.approx(
+        place["longitude"] + 2 * place["latitude"] + points[:, 0] / 33
+    )
+    assert not problem.warnings
+    for formula in ("where(33.2 < x < 33.4, 5, 1)", "exp(-(y + 0.5)^2)", "y > -0.2"):
+        assert said(small_problem(domain=domain, stimulant=formula).warnings, "looks like degrees")
+    for patch in ({"centre": [-0.5, 33.5], "sigma": 1e4}, {"location": [33.5, -0.5], "sigma": 0.1}):
+        assert said(small_problem(domain=domain, stimulant=[patch]).warnings, "degrees")
+    with pytest.raises(InputError, match=r"domain\.crs"):
+        small_problem(stimulant="lon")
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda x, t: (0.031 < t < 0.0311) * (x[0] > 0),
+        lambda x, t: np.hypot(x[0] - 0.2, x[1]) < 0.004,
+        lambda x, t: t > 0.11,  # after the end, but within the last window
+    ],
+    ids=["a pulse", "a speck", "foreseen"],
+)
+def test_history_shows_a_changed_function(change):
+    def history(size):
+        function = lambda x, t: x[0] + size * change(x, t)  # noqa: E731
+        return small_problem(stimulant=function, model={"pe1": 1, "tau": 0.04}).history(0.1)
+
+    assert history(0) == history(0) != history(1e-3)

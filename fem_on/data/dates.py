@@ -1,0 +1,146 @@
+"""Calendar dates as people write them, and the time from the start of a run to each."""
+
+import re
+from collections.abc import Callable, Sequence
+from datetime import UTC, datetime
+from typing import Any
+
+import numpy as np
+
+from fem_on.arrays import Floats
+from fem_on.data.scaling import Scaling
+from fem_on.data.units import Units, parse_unit, ratio
+from fem_on.errors import InputError
+from fem_on.wording import shown
+
+# A number in the case's unit of time, a quantity such as "2 day", or a date in any calendar.
+type Stamp = Any
+
+_CLOCK = r"(?:[T ,]+\d\d?:\d\d[\d:.]*\s*(?:[AP]M)?\s*(?:Z|UTC|GMT|[-+]\d\d:?\d*)?)?"
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_IN_WORDS = rf"(?:\d\d?[- ]{_MONTH}|{_MONTH} \d\d?,?)[- ]\d{{4}}"
+_YEAR_LAST = re.compile(rf"(\d\d?)([-/.])(\d\d?)\2\d{{4}}{_CLOCK}", re.IGNORECASE)
+_UNAMBIGUOUS = re.compile(
+    rf"\d{{4}}-\d\d|(?:\d{{4}}[-/.]\d\d?[-/.]\d\d?|{_IN_WORDS}){_CLOCK}",
+    re.IGNORECASE,
+)
+_IN_NAME = re.compile(
+    r"(?<!\d)((?:19|20|21)\d\d)(?:([-_.]?)([01]\d)\2([0-3]\d)(?:[T_-]?([012]\d)[-:]?([0-5]\d)(?:\d\d)?)?"
+    r"|[-_.]([01]\d))(?![-_.T]?\d\d(?!\d))(?!\d)"
+)
+
+
+def is_date(text: Any) -> bool:
+    return isinstance(text, str) and bool(_UNAMBIGUOUS.fullmatch(text) or _YEAR_LAST.fullmatch(text))
+
+
+def parse_dates(texts: Sequence[str], where: Callable[[int], str]) -> list[datetime]:
+    """Dates in UTC, under the one order of day and month that fits them all. `where` places a fault."""
+    from dateutil import parser
+
+    numeric = {index: found for index, text in enumerate(texts) if (found := _YEAR_LAST.fullmatch(text))}
+    day_first = any(int(found[1]) > 12 or found[2] == "." for found in numeric.values())
+    month_first = any(int(found[3]) > 12 for found in numeric.values())
+    for index, found in numeric.items():
+        if day_first == month_first and int(found[1]) != int(found[3]):
+            raise InputError(
+                f"{where(index)}: in {shown(texts[index])} the day may come before or after the month. "
+                "Write dates as 2024-05-31."
+            )
+    dates: dict[str, datetime] = {}
+    for index, text in enumerate(texts):
+        if text in dates:
+            continue
+        try:
+            if not is_date(text):
+                raise ValueError(text)
+            year_first = text[:4].isdigit()
+            # Told that the year comes first, dateutil would still swap an impossible month with the day.
+            if year_first and int(re.split(r"\D", text)[1]) > 12:
+                raise ValueError(text)
+            date = parser.parse(
+                text.upper(), default=datetime(2000, 1, 1), dayfirst=day_first and not year_first
+            )
+            dates[text] = date.astimezone(UTC).replace(tzinfo=None) if date.tzinfo else date
+        except (ValueError, OverflowError):
+            raise InputError(f"{where(index)}: {shown(text)} is not a date such as 2024-05-31.") from None
+    return [dates[text] for text in texts]
+
+
+def date_in(name: str) -> datetime | None:
+    """The first date in the name of a file or a band, such as chl_20240531.tif."""
+    for found in _IN_NAME.finditer(name):
+        year, _, month, day, hour, minute, alone = found.groups()
+        try:
+            return datetime(int(year), int(month or alone), int(day or 1), int(hour or 0), int(minute or 0))
+        except ValueError:
+            continue
+    return None
+
+
+def stamp_of(value: str | float | None) -> Stamp:
+    """A time as the case holds it, with a date no longer as text."""
+    return datetime.fromisoformat(str(value)) if is_date(value) else value
+
+
+def is_dated(stamp: Stamp) -> bool:
+    return hasattr(stamp, "year")
+
+
+def seconds_after(start: Stamp, date: Stamp, key: str) -> float:
+    """Reckoned in the calendar of `date`, which in a climate model may have no leap years."""
+    if not isinstance(date, datetime):
+        import cftime
+
+        try:
+            start = cftime.datetime(
+                *start.timetuple()[:6], calendar=date.calendar, has_year_zero=date.has_year_zero
+            )
+        except ValueError:
+            raise InputError(
+                f"{key} has the calendar {date.calendar}, which has no {written(start)}."
+            ) from None
+    return float((date - start).total_seconds())
+
+
+def elapsed(stamps: Sequence[Stamp], key: str, scaling: Scaling) -> Floats:
+    """The times from the start in the user's unit, NaN for None."""
+    units, dates = scaling.units, list(filter(is_dated, stamps))
+    if units is None:
+        if dates or any(isinstance(stamp, str) for stamp in stamps):
+            raise InputError(
+                f"{key} has dates or times with a unit, so the case needs [units] with, say, "
+                'diffusivity = "200 m^2/day".'
+            )
+        return np.array(stamps, float)
+    if dates and scaling.start is None:
+        try:
+            scaling.start = datetime(*min(dates).timetuple()[:6])
+        except (ValueError, TypeError):
+            raise InputError(f"The first date of {key} cannot start the run. Set time.start.") from None
+        scaling.notes.append(
+            f"The run starts on {written(scaling.start)}, the first date of {key}. For another, set "
+            "time.start."
+        )
+    second, start = ratio(parse_unit("s", key), units.time), scaling.start
+    known = {
+        stamp: seconds_after(start, stamp, key) * second
+        if start and is_dated(stamp)
+        else Units.convert(stamp, key, units.time)
+        for stamp in set(stamps)
+    }
+    return np.array([known[stamp] for stamp in stamps], float)
+
+
+def written(date: datetime) -> str:
+    return date.isoformat(" ", "minutes").removesuffix(" 00:00")
+
+
+def described(time: float, scaling: Scaling) -> str:
+    """A time of the run, for a message."""
+    units = scaling.units
+    text = f"t = {scaling.with_unit(time)}"
+    if units is None or scaling.start is None:
+        return text
+    seconds = np.timedelta64(round(time * ratio(units.time, parse_unit("s", "time"))), "s")
+    return f"{text} ({str(np.datetime64(scaling.start, 's') + seconds).removesuffix('T00:00:00')})"
