@@ -1,6 +1,7 @@
 """What rank 0 does before a run: reads the case, then finds the mesh or the checkpoint."""
 
 import pickle
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -73,20 +74,29 @@ class Start:
 
 def resumed(checkpoint: Checkpoint, problem: Problem, identity: dict[str, Any]) -> Start:
     meta, arrays = checkpoint.meta, dict(checkpoint.arrays)
-    saved = meta["identity"]
-    changed = sorted(key for key in {*saved, *identity} if not _same(saved.get(key), identity.get(key)))
-    if changed:
-        raise InputError(
-            f"The run cannot be resumed, because {', '.join(changed)} changed. "
-            "Restore the case, or start afresh in another folder."
-        )
+    _require_unchanged(meta["identity"], identity)
     if problem.schedule.end < meta["reached"] * (1 - 1e-9):
         raise InputError(
             f"The run has reached t = {meta['reached'] * problem.scales.time:.6g}, after time.end. "
             "Resume to a later end, or start afresh in another folder."
         )
+    history, warnings = problem.history(meta["reached"]), list(meta["warnings"])
+    _require_unchanged(meta.get("history", history), history)
+    if history and "history" not in meta:
+        warnings.append(
+            f"The checkpoint is from an earlier fem_on, which cannot show whether {', '.join(history)} "
+            "changed since. If it did, start afresh."
+        )
     mesh = Mesh(arrays.pop("mesh_points"), np.asarray(arrays.pop("mesh_cells")))
-    return Start(mesh, list(meta["warnings"]), meta, arrays)
+    return Start(mesh, warnings, meta, arrays)
+
+
+def _require_unchanged(saved: Mapping[str, Any], now: Mapping[str, Any]) -> None:
+    if changed := sorted(key for key in {*saved, *now} if not _same(saved.get(key), now.get(key))):
+        raise InputError(
+            f"The run cannot be resumed, because {', '.join(changed)} changed. "
+            "Restore the case, or start afresh in another folder."
+        )
 
 
 def _same(saved: Any, now: Any) -> bool:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from fem_on.arrays import Floats
-from fem_on.output import Checkpoint
+from fem_on.output import Checkpoint, Store
 from fem_on.runtime.parallel import on_root
 from fem_on.simulation.preparation import Start
 from fem_on.simulation.regional import RegionalTotals
@@ -112,7 +112,13 @@ class Recorder:
         meta["framed"] = self._safe_framed
         meta["regional_uptakes"] = self._safe_regional
         meta["reached"] = (self.last or state).time
-        on_root(self._comm, lambda: self._store.save_checkpoint(Checkpoint(meta, arrays), self._position))
+
+        def save() -> None:
+            if isinstance(self._store, Store):  # a run in memory is never resumed
+                history = {"history": self._model.problem.history(meta["reached"])}
+                self._store.save_checkpoint(Checkpoint(meta | history, arrays), self._position)
+
+        on_root(self._comm, save)
 
     def time(self, state: State) -> float:
         """Without the round-off that would show a day as 0.9999999999999999."""

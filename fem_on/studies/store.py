@@ -56,6 +56,10 @@ class StudyStore:
                 self._require_free([STUDY, *files])
             elif not overwrite:
                 self._require_same(json.loads(text))
+            elif any(key.endswith(".function") for key in identity) and self._runs.exists():
+                # A Python function is known only by samples of it, which can miss a change.
+                with writing(self._runs):
+                    shutil.rmtree(self._runs)
             with replacing(folder / STUDY, durable=True) as draft:
                 draft.write_text(text + "\n")
         except BaseException:
