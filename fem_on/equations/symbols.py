@@ -13,6 +13,11 @@ type Form = Any
 dx = ufl.dx(metadata={"quadrature_rule": "vertex", "quadrature_degree": 1})
 
 
+@cache
+def linear_element(dim: int, **options: Any) -> Any:
+    return basix.ufl.element("Lagrange", "interval" if dim == 1 else "triangle", 1, **options)
+
+
 class Habitat(NamedTuple):
     """The motility a, which is 1 in a case without one; the current c, likewise 0; and the position x."""
 
@@ -35,9 +40,8 @@ class Symbols:
     """
 
     def __init__(self, dim: int) -> None:
-        cell = "interval" if dim == 1 else "triangle"
-        mesh = ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=(dim,)))
-        space = ufl.FunctionSpace(mesh, basix.ufl.element("Lagrange", cell, 1, discontinuous=True))
+        mesh = ufl.Mesh(linear_element(dim, shape=(dim,)))
+        space = ufl.FunctionSpace(mesh, linear_element(dim, discontinuous=True))
         self.rho, self.mu, self.phi, self.a = (ufl.Coefficient(space) for _ in range(4))
         self.S1, self.S2, self.given = (ufl.Coefficient(space) for _ in range(3))
         self.c, self.p = (tuple(ufl.Coefficient(space) for _ in range(dim)) for _ in range(2))

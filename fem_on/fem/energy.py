@@ -1,6 +1,7 @@
 """The free energy of equations/free_energy.py for a density on the mesh, by vertex quadrature."""
 
 from collections.abc import Callable, Iterable
+from functools import cached_property
 
 import numpy as np
 import ufl
@@ -106,8 +107,15 @@ class FreeEnergy:
 
     def landscape(self, time: float, food: Floats | None = None) -> Floats:
         """V, which is Pe1 S1."""
-        stimulant = self.stimulant(time) if food is None else food
-        return self._potential({self._symbols.S1: stimulant}, self.space.size)
+        if food is None and not self.transient:
+            return self._steady_landscape.copy()
+        return self._potential(
+            {self._symbols.S1: self.stimulant(time) if food is None else food}, self.space.size
+        )
+
+    @cached_property
+    def _steady_landscape(self) -> Floats:
+        return self.landscape(0.0, self.stimulant(0.0))
 
     def sensitivity(self, food: Floats) -> Floats:
         """dV/dS1."""

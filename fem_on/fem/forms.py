@@ -4,11 +4,10 @@ from collections.abc import Callable, Mapping
 from functools import cache
 from typing import Any
 
-import basix.ufl
 import ufl
 
 from fem_on.equations import signal
-from fem_on.equations.symbols import Expression, Form
+from fem_on.equations.symbols import Expression, Form, linear_element
 from fem_on.runtime.jit import compile_unbound
 from fem_on.runtime.stack import MPI, dolfinx
 
@@ -47,7 +46,5 @@ def on_space(form: Form, space: Any, functions: Mapping[Expression, Any]) -> Any
 
 @cache
 def _unbound(definition: Callable[[Any], Form], element: Any) -> Form:
-    geometry = basix.ufl.element(
-        "Lagrange", element.cell_type, 1, shape=(element.cell.topological_dimension,)
-    )
-    return definition(ufl.FunctionSpace(ufl.Mesh(geometry), element))
+    dim = element.cell.topological_dimension
+    return definition(ufl.FunctionSpace(ufl.Mesh(linear_element(dim, shape=(dim,))), element))

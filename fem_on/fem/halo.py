@@ -1,29 +1,36 @@
-"""Copies of neighbouring ranks' vertex values."""
+"""DOLFINx's ghost update, for arrays that hold many fields at once."""
 
+import math
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 
 from fem_on.arrays import Floats, Integers
-from fem_on.runtime.stack import MPI
+from fem_on.runtime.stack import dolfinx
+
+# A DOLFINx vector holds two of MPI's 2,000 or so communicators. A window's solver uses about five at a time.
+_VECTORS_KEPT = 8
+_TAG = 1
 
 
 class Halo:
-    """Extends owned values, along their last axis, by those of the sorted global indices `ghosts`."""
+    """Extends owned values, along their last axis, by those of the global indices `ghosts`. Collective."""
 
     def __init__(self, comm: Any, starts: Integers, ghosts: Integers) -> None:
-        self._comm = comm
-        cuts = np.searchsorted(ghosts, starts)
-        wanted = comm.alltoall([ghosts[cuts[r] : cuts[r + 1]] - starts[r] for r in range(comm.size)])
-        self._sends = [(rank, rows) for rank, rows in enumerate(wanted) if len(rows)]
-        self._receives = [(r, cuts[r + 1] - cuts[r]) for r in range(comm.size) if cuts[r + 1] > cuts[r]]
+        self._serial = comm.size == 1
+        if not self._serial:
+            size = int(starts[comm.rank + 1] - starts[comm.rank])
+            owners = (np.searchsorted(starts, ghosts, side="right") - 1).astype(np.int32)
+            index_map = dolfinx.common.IndexMap(comm, size, ghosts.astype(np.int64), owners, _TAG)
+            self._vector = lru_cache(_VECTORS_KEPT)(partial(dolfinx.la.vector, index_map))
 
     def __call__(self, values: Floats) -> Floats:
-        if not self._sends and not self._receives:
+        if self._serial:
             return values
-        incoming = [np.empty((*values.shape[:-1], count)) for _, count in self._receives]
-        outgoing = [np.ascontiguousarray(values[..., rows], dtype=float) for _, rows in self._sends]
-        requests = [self._comm.Irecv(part, r) for part, (r, _) in zip(incoming, self._receives, strict=True)]
-        requests += [self._comm.Isend(part, r) for part, (r, _) in zip(outgoing, self._sends, strict=True)]
-        MPI.Request.Waitall(requests)
-        return np.concatenate([values, *incoming], axis=-1)
+        *fields, size = values.shape
+        vector = self._vector(math.prod(fields))
+        blocks = vector.array.reshape(-1, *fields[::-1]).T
+        blocks[..., :size] = values
+        vector.scatter_forward()
+        return np.concatenate([values, blocks[..., size:]], axis=-1)

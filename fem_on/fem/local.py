@@ -3,12 +3,11 @@
 import inspect
 from typing import Any
 
-import basix.ufl
 import numpy as np
 import ufl
 
 from fem_on.arrays import Floats
-from fem_on.equations.symbols import Expression, symbols
+from fem_on.equations.symbols import Expression, linear_element, symbols
 from fem_on.errors import InputError
 from fem_on.fem.pointwise import pointwise
 from fem_on.fem.space import Space
@@ -46,7 +45,6 @@ def expression_of(term: LocalTerm, density: Any, position: Any) -> Expression:
 
 def signature(term: LocalTerm, dim: int) -> str:
     """A name for a term's expression, the same in every process. Checkpoints store it."""
-    cell = "interval" if dim == 1 else "triangle"
-    mesh = ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=(dim,)))
-    density = ufl.Coefficient(ufl.FunctionSpace(mesh, basix.ufl.element("Lagrange", cell, 1)))
+    mesh = ufl.Mesh(linear_element(dim, shape=(dim,)))
+    density = ufl.Coefficient(ufl.FunctionSpace(mesh, linear_element(dim)))
     return (expression_of(term, density, ufl.SpatialCoordinate(mesh)) * ufl.dx(mesh)).signature()

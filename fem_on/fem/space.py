@@ -1,13 +1,14 @@
 """The P1 space on a distributed DOLFINx mesh. Fields are arrays over the vertices a rank owns."""
 
+import math
 from functools import cached_property
 from typing import Any
 
-import basix.ufl
 import numpy as np
 import ufl
 
 from fem_on.arrays import Floats, Integers
+from fem_on.equations.symbols import linear_element
 from fem_on.fem import forms
 from fem_on.geometry import Mesh, boundary_facets
 from fem_on.runtime.stack import MPI, dolfinx
@@ -30,7 +31,7 @@ class Space:
         self.comm, self._whole = comm, mesh
         self.mesh = _distribute(mesh, comm)
         self.dim = self.mesh.topology.dim
-        self.V = dolfinx.fem.functionspace(self.mesh, ("Lagrange", 1))
+        self.V = dolfinx.fem.functionspace(self.mesh, linear_element(self.dim))
         index_map = self.V.dofmap.index_map
         self.size = index_map.size_local
         self.starts = np.cumsum([0, *comm.allgather(self.size)])
@@ -85,7 +86,7 @@ class Space:
     def maximum(self, value: Any) -> float:
         """The largest entry on any rank; a NaN counts as infinite."""
         largest = float(np.asarray(value, dtype=float).max(initial=-np.inf))
-        largest = np.inf if np.isnan(largest) else largest
+        largest = np.inf if math.isnan(largest) else largest
         return self.comm.allreduce(largest, MPI.MAX) if self.comm.size > 1 else largest
 
     def integral(self, values: Floats) -> float:
@@ -136,7 +137,6 @@ def _distribute(mesh: Mesh | None, comm: Any) -> Any:
     dim, count = comm.bcast(None if mesh is None else (mesh.dim, len(mesh.cells)))
     if mesh is None or comm.rank > 0:
         mesh = Mesh(np.empty((0, dim)), np.empty((0, dim + 1), dtype=np.int64))
-    element = basix.ufl.element("Lagrange", "interval" if dim == 1 else "triangle", 1, shape=(dim,))
 
     def in_blocks(*_: Any) -> Any:
         ranks = np.arange(len(mesh.cells), dtype=np.int32) * comm.size // count
@@ -145,7 +145,7 @@ def _distribute(mesh: Mesh | None, comm: Any) -> Any:
     return dolfinx.mesh.create_mesh(
         comm,
         np.ascontiguousarray(mesh.cells, dtype=np.int64),
-        ufl.Mesh(element),
+        ufl.Mesh(linear_element(dim, shape=(dim,))),
         np.ascontiguousarray(mesh.points, dtype=float),
         partitioner=in_blocks if comm.size > 1 and count < _FEWEST_CELLS_TO_PARTITION * comm.size else None,
     )

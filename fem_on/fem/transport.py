@@ -5,12 +5,14 @@ tensors. Each rank keeps those of all cells round its own vertices. It so holds 
 matrix entry is ever sent.
 """
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from fem_on.arrays import Floats
+from fem_on.arrays import Floats, Integers
+from fem_on.equations.symbols import linear_element
 from fem_on.fem import forms
 from fem_on.fem.halo import Halo
 from fem_on.fem.space import Space
@@ -31,7 +33,7 @@ class Transport:
 
     def __init__(self, space: Space) -> None:
         self.space = space
-        self.broken = dolfinx.fem.functionspace(space.mesh, ("Discontinuous Lagrange", 1))
+        self.broken = dolfinx.fem.functionspace(space.mesh, linear_element(space.dim, discontinuous=True))
         dofmap, corners = space.V.dofmap, space.dim + 1
         cells = dofmap.index_map.local_to_global(dofmap.list.ravel()).reshape(-1, corners)
         owners = np.searchsorted(space.starts, cells, side="right") - 1
@@ -62,23 +64,20 @@ class Transport:
         # Where each entry of each element matrix is, in the data of a DOLFINx matrix on the broken space.
         dofs = self.broken.dofmap.list
         self._places = corners * dofs[:, :, None] + np.argsort(np.argsort(dofs)).astype(np.int32)[:, None, :]
-        elements = self.elements(forms.bound(forms.stiffness, self.broken))
+        stiffness = forms.bound(forms.stiffness, self.broken)
+        self._matrix = dolfinx.fem.create_matrix(stiffness)
+        elements = self.elements(stiffness)
         self.stiffness = self.summed(elements)
         # The stiffness times a coordinate is the integral of each basis function's slope along that axis.
         positions = self.ghosted(space.points.T)[:, self._cells]
-        self._gradients = np.einsum("cab,kcb->cak", elements, positions - positions[:, :, :1])
+        self._gradients = elements @ (positions - positions[:, :, :1]).transpose(1, 2, 0)
 
-    def elements(self, form: Any, matrix: Any = None) -> Floats:
-        """The element vectors or matrices of a compiled form on the broken space. Collective.
-
-        Args:
-            matrix: A DOLFINx matrix to assemble into, which saves making one.
-        """
+    def elements(self, form: Any) -> Floats:
+        """The element vectors or matrices of a compiled form on the broken space. Collective."""
         if form.rank == 1:
             return self._shared(dolfinx.fem.assemble_vector(form).array[self.broken.dofmap.list])
-        matrix = dolfinx.fem.create_matrix(form) if matrix is None else matrix
-        matrix.data[:] = 0.0
-        return self._shared(dolfinx.fem.assemble_matrix(matrix, form).data[self._places])
+        self._matrix.data[:] = 0.0
+        return self._shared(dolfinx.fem.assemble_matrix(self._matrix, form).data.take(self._places))
 
     def summed(self, elements: Floats) -> Floats:
         """The vector, or the values of the matrix, that has these element tensors."""
@@ -87,18 +86,42 @@ class Transport:
         )
         return np.bincount(places.ravel(), elements[self._cell, self._corner].ravel(), count).astype(float)
 
-    def contraction(self, elements: Floats) -> csr_array:
+    def contraction(self, responses: list[Floats]) -> csr_array:
         """The map from a ghosted coefficient to the values of a matrix that is linear in it.
 
         Args:
-            elements: Indexed by cell, row, column and the corner of the coefficient.
+            responses: For each corner, the element matrices where the coefficient is 1 there and else 0.
         """
-        values = elements[self._cell, self._corner]
-        entries = np.broadcast_to(self._slots[:, :, None].astype(np.int32), values.shape).ravel()
-        vertices = np.broadcast_to(self._cells[self._cell][:, None, :].astype(np.int32), values.shape).ravel()
+        values, corners = np.stack(responses), len(responses)
+        values = values.reshape(corners, -1, corners).take(self._cell * corners + self._corner, axis=1)
+        entries = np.broadcast_to(self._slots.astype(np.int32), values.shape).ravel()
+        vertices = np.repeat(self._cells[self._cell].T.astype(np.int32), corners)
         table = csr_array((values.ravel(), (entries, vertices)), shape=(len(self.rows), self.width))
         table.eliminate_zeros()
         return table
+
+    def transposed(self, values: Floats) -> Floats:
+        """The values of the transposes of matrices, along the last axis. Collective."""
+        halo, mirrors = self._mirrors
+        return halo(values).take(mirrors, axis=-1)
+
+    @cached_property
+    def _mirrors(self) -> tuple[Halo, Integers]:
+        """Fetches the entries of other ranks that mirror ours, and says where each entry's mirror then is."""
+        space, (rows, columns) = self.space, self.pattern
+        comm, keys, wanted = space.comm, rows * space.vertices + columns, columns * space.vertices + rows
+        order = np.argsort(keys, kind="stable")
+        starts = np.cumsum([0, *comm.allgather(len(keys))])
+        owners = np.searchsorted(space.starts, columns, side="right") - 1
+        asked = comm.alltoall([wanted[owners == rank] for rank in range(comm.size)])
+        answers = comm.alltoall([order[np.searchsorted(keys, part, sorter=order)] for part in asked])
+        mirrors = np.empty(len(keys), dtype=int)
+        for rank, answer in enumerate(answers):
+            mirrors[owners == rank] = answer
+        far = owners != comm.rank
+        ghosts, places = np.unique(starts[owners[far]] + mirrors[far], return_inverse=True)
+        mirrors[far] = len(keys) + places
+        return Halo(space.mesh.comm, starts, ghosts), mirrors
 
     def row_sums(self, values: Floats) -> Floats:
         return np.add.reduceat(values, self.indptr[:-1], axis=-1)

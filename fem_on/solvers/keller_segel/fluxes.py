@@ -66,7 +66,7 @@ class Edges:
 
     def ends(self, values: Floats) -> tuple[Floats, Floats]:
         transport = self._transport
-        return values[transport.rows], transport.ghosted(values)[transport.columns]
+        return values.take(transport.rows), transport.ghosted(values).take(transport.columns)
 
     def rise(self, potential: Floats) -> Floats:
         here, there = self.ends(potential)

@@ -165,7 +165,7 @@ class KellerSegel:
         space, energy, reactions = self._space, self._energy, self._reactions
 
         def integrated(rates: list[Any]) -> Floats:
-            return sum(length * weight * rate for weight, rate in zip(_WEIGHTS, rates, strict=True))
+            return length * _WEIGHTS @ np.array(rates)
 
         gained = space.mass * integrated([stage.growth for stage in stages])
         moved = self._stage.edges.transfer(

@@ -60,7 +60,7 @@ class Equations:
         self.stiffness = self._stiffness.data.reshape(shape)
         self.advection = self._advection.data.reshape(shape)
         self._transposed_values = self._transposed.data.reshape(shape)
-        self._transposed_at: Floats | None = None
+        self._transposed_is_stale = True
 
     def pose(self, window: Window) -> None:
         self.density, self._landscape, self._occupied = window.density, window.landscape, window.occupied
@@ -81,9 +81,10 @@ class Equations:
         """Assembles the Jacobian and returns both residuals, stacked."""
         mass, transport = self.space.mass, self.transport
         phi, weights = transport.ghosted(np.stack([point.phi, self._to_nodes(point.y)]))
-        parts = self._lagrangian.linearise(weights, phi)
-        self.stiffness[:], self.advection[:] = parts.stiffness, parts.advection
-        self.outflow, self._effort, self._transposed_at = parts.outflow, parts.effort, phi
+        self.outflow, hamiltonian, self._effort = self._lagrangian.linearise(
+            weights, phi, self.stiffness, self.advection
+        )
+        self._transposed_is_stale = True
 
         terminal = point.y[-1]
         pull = self.attraction(terminal) if self.coupled else self._held
@@ -92,14 +93,14 @@ class Equations:
         residual[0] = self.outflow - mass * np.diff(point.y, axis=0, prepend=self.density[None])
         slack = point.z - point.p if len(point.p) else point.z
         rise = np.diff(point.phi, axis=0, append=wanted[None])
-        residual[1] = mass * (rise + slack) + self._to_slices(parts.hamiltonian)
+        residual[1] = mass * (rise + slack) + self._to_slices(hamiltonian)
         return residual
 
     def transpose(self) -> Floats:
         """The values of the transposed advection blocks. Only iterative solves need them assembled."""
-        if self._transposed_at is not None:
-            self._transposed_values[:] = self._lagrangian.transposed(self._transposed_at)
-            self._transposed_at = None
+        if self._transposed_is_stale:
+            self._transposed_values[:] = self.transport.transposed(self.advection)
+            self._transposed_is_stale = False
         return self._transposed_values
 
     def apply(self, step: Floats, compliance: Floats, coupled: bool) -> Floats:

@@ -1,6 +1,5 @@
 """The derivatives of the Lagrangian in equations/navigation.py, at all time nodes of a window at once."""
 
-from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
@@ -15,23 +14,6 @@ from fem_on.fem.assembly import Assembled, assembler
 from fem_on.fem.habitat import SampledHabitat
 from fem_on.fem.pointwise import integrand, pointwise
 from fem_on.fem.transport import Transport
-
-
-@dataclass(frozen=True)
-class Linearisation:
-    """Each has a row for each node. Matrices are values on the transport pattern.
-
-    Attributes:
-        outflow, hamiltonian: The derivatives of the Lagrangian by phi and by m.
-        stiffness, advection: The derivatives of those by phi.
-        effort: The Legendre transform of the Hamiltonian: what a unit of density pays for its velocity.
-    """
-
-    outflow: Floats
-    hamiltonian: Floats
-    stiffness: Floats
-    advection: Floats
-    effort: Floats
 
 
 class Lagrangian:
@@ -59,16 +41,23 @@ class Lagrangian:
         zero = np.zeros((len(times), transport.width))
         rest = self._values(zero, zero)
         if self._quadratic and 1 in self._degrees:
-            self._drift, self._drift_transposed = (
-                self._forms["advection"](rest, flip) for flip in (False, True)
-            )
+            self._drift = self._forms["advection"](rest)
+            self._drift_transposed = transport.transposed(self._drift)
         if self._quadratic and 0 in self._degrees:
             self._resting = self._forms["hamiltonian"](rest)
 
-    def linearise(self, m: Floats, phi: Floats) -> Linearisation:
-        """Takes ghosted values."""
+    def linearise(self, m: Floats, phi: Floats, stiffness: Floats, advection: Floats) -> tuple[Floats, ...]:
+        """The derivatives at ghosted values of m and phi, with a row for each node.
+
+        Args:
+            stiffness, advection: Receive the derivatives by phi of the outflow and of the Hamiltonian.
+
+        Returns:
+            The outflow and the Hamiltonian, which are the derivatives of the Lagrangian by phi and by m;
+            and the effort p . dH/dp - H, which a unit of density pays for its velocity.
+        """
         transport, values = self.transport, self._values(m, phi)
-        stiffness, advection = self._forms["stiffness"](values), self._forms["advection"](values)
+        stiffness[:], advection[:] = self._forms["stiffness"](values), self._forms["advection"](values)
         # Taken as differences: round-off in a large constant would act as a source of mass.
         rises = phi.take(transport.columns, axis=1) - phi.take(transport.rows, axis=1)
         work = transport.row_sums(advection * rises)
@@ -81,11 +70,7 @@ class Lagrangian:
                 hamiltonian += self._resting
         else:
             outflow, hamiltonian = self._forms["outflow"](values), self._forms["hamiltonian"](values)
-        return Linearisation(outflow, hamiltonian, stiffness, advection, work - hamiltonian)
-
-    def transposed(self, phi: Floats) -> Floats:
-        """The transposes of the advection matrices, which are the derivatives of the outflow by m."""
-        return self._forms["advection"]({self._symbols.phi: phi, **self._data}, True)
+        return outflow, hamiltonian, work - hamiltonian
 
     def _values(self, m: Floats, phi: Floats) -> dict[Expression, Floats]:
         return {self._symbols.rho: m, self._symbols.phi: phi, **self._data}
