@@ -27,6 +27,7 @@ dependencies:
   - psutil>=6
   - pyogrio>=0.10
   - pyproj>=3.7
+  - python-dateutil>=2.9
   - pyvista>=0.45
   - rasterio>=1.4
   - scipy>=1.15

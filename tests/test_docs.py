@@ -32,7 +32,7 @@ from fem_on.output.meshes import write_mesh
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^(<!-- not run\b.*-->\n+)?```(\w+)\n((?s:.*?))^```", re.MULTILINE)
-PHYSICAL = re.compile(r'\[units\]|"[-\d.e]+ ?/? ?[a-zA-Z][\w/^() ]*"|\b(lon|lat)\b')
+PHYSICAL = re.compile(r'\[units\]|"[-\d.e]+ ?/? ?[a-zA-Z][\w/^() ]*"|\b(lon|lat|\d{4}-\d\d-\d\d)\b')
 SMALL = """
 [domain]
 shape = "disc"
