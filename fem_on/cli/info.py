@@ -86,7 +86,7 @@ def _rows(facts: dict[str, Any]) -> dict[str, object]:
 
 @contextmanager
 def _stdout_to_stderr() -> Iterator[None]:
-    """Mesh readers chatter on stdout, some of them from C."""
+    """Mesh readers print to stdout, some of them from C."""
     sys.stdout.flush()
     stdout = os.dup(1)
     try:

@@ -10,7 +10,7 @@ from fem_on.errors import InputError
 from fem_on.geometry.mesh import Mesh
 from fem_on.geometry.topology import anticlockwise, turned, twins
 
-_ROUNDS = 500
+_ROUNDS = 500  # a guard against splitting for ever
 
 
 def make_delaunay(mesh: Mesh) -> Mesh:
@@ -21,8 +21,8 @@ def make_delaunay(mesh: Mesh) -> Mesh:
     for _ in range(_ROUNDS):
         cells = flip(points, cells)
         outer = np.flatnonzero(twins(cells) < 0)
-        cotangent, doubt = _cotangents(points, cells, outer)
-        obtuse = outer[cotangent < -doubt]
+        cotangent, error = _cotangents(points, cells, outer)
+        obtuse = outer[cotangent < -error]
         if not len(obtuse):
             return Mesh(points, cells)
         # Split below the obtuse corner. Unlike the midpoint, that never sharpens the smallest angle,
@@ -53,15 +53,15 @@ def flip(points: Floats, cells: Integers) -> Integers:
         twin = twins(patch)
         near = np.flatnonzero(twin > np.arange(len(twin)))
         far = twin[near]
-        (first, doubt), (second, more) = _cotangents(points, patch, near), _cotangents(points, patch, far)
-        wrong = first + second < -(doubt + more)
+        (first, error), (second, other) = _cotangents(points, patch, near), _cotangents(points, patch, far)
+        wrong = first + second < -(error + other)
         if not wrong.any():
             return cells
         near, far = near[wrong], far[wrong]
         touched = np.zeros(len(points), dtype=bool)
         touched[patch[near // 3]] = touched[patch[far // 3]] = True
 
-        # A cell can take one flip at a time. Shuffled ranks keep long chains from waiting in line.
+        # A cell can take one flip at a time. Random priorities let a long chain of them flip in few rounds.
         rank = random.permutation(len(near))
         ranks = np.full(patch.size, -1)
         ranks[near] = ranks[far] = rank

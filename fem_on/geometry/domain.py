@@ -29,7 +29,7 @@ class Domain(ABC):
     Attributes:
         notes: What was changed or assumed in reading it.
         warnings: Guesses made in reading it that would change the answer if they were wrong.
-        projection: The way between the file's coordinates and metres, if the file has a CRS.
+        projection: The transformation between the file's coordinates and metres, if the file has a CRS.
     """
 
     notes: tuple[str, ...] = ()

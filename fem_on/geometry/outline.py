@@ -18,7 +18,10 @@ from fem_on.geometry.repair import clearances, rings_of
 from fem_on.geometry.shapes import grid
 from fem_on.geometry.sizing import cells_along, check_sizes
 
+# These trade the shape of the cells against their number. The tests ask for no angle under 12 degrees.
 _SLOPE = 0.6  # how fast cells grow away from the outline's short edges
+_CELL_TO_CLEARANCE = 1.6  # a cell at a corner, over the distance from there to the nearest other edge
+_COARSE_ACROSS = 20  # cells across the coarse mesh
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,28 +64,28 @@ class Outline(Domain):
     @cached_property
     def _coarse(self) -> Mesh:
         box = grid(self.bounds, 8)
-        return self._fill(box, np.full(len(box.points), np.sqrt(self.area) / 20))
+        return self._fill(box, np.full(len(box.points), np.sqrt(self.area) / _COARSE_ACROSS))
 
     def graded(self, background: Mesh, sizes: Floats) -> Mesh:
         return self._fill(background, check_sizes(background, sizes))
 
     def _fill(self, background: Mesh, sizes: Floats) -> Mesh:
-        background, sizes = self._eased(background, sizes)
+        background, sizes = self._near_shore(background, sizes)
         parts = [rings_of(part) for part in self.region.geoms]
         rings = iter(_divide([ring for part in parts for ring in part], Locator(background), sizes))
         return fill([[next(rings) for _ in part] for part in parts], background, sizes)
 
-    def _eased(self, background: Mesh, sizes: Floats) -> tuple[Mesh, Floats]:
+    def _near_shore(self, background: Mesh, sizes: Floats) -> tuple[Mesh, Floats]:
         """Lower the sizes near short edges and narrow necks, on a background fine enough to show that."""
-        corners, room = (
+        corners, clearance = (
             np.concatenate(part) for part in zip(*map(clearances, self.region.geoms), strict=True)
         )
-        room = np.maximum(1.6 * room, 1e-4 * self.area / self.region.length)
+        clearance = np.maximum(_CELL_TO_CLEARANCE * clearance, 1e-4 * self.area / self.region.length)
         tree = KDTree(corners)
         shore = np.empty(0)
         while len(shore) < len(background.points):
             distance, nearest = tree.query(background.points[len(shore) :], k=min(12, len(corners)))
-            shore = np.append(shore, (room[nearest] + _SLOPE * distance).min(axis=1))
+            shore = np.append(shore, (clearance[nearest] + _SLOPE * distance).min(axis=1))
             finer, _ = refine(background, 1.2 * shore, passes=1)
             if finer is not background:
                 sizes = np.append(sizes, Locator(background).interpolate(sizes, finer.points[len(sizes) :]))

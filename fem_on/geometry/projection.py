@@ -1,4 +1,4 @@
-"""The way between a file's coordinates and metres on a plane."""
+"""The transformation between a file's coordinates and metres on a plane."""
 
 from dataclasses import dataclass
 from functools import lru_cache

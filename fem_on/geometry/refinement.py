@@ -20,7 +20,14 @@ from fem_on.geometry.topology import (
 
 # Halving the edges longer than this many sizes leaves the typical edge one size long.
 _STRETCH = 1.45
-_FEW = 0.02  # of the new vertices
+# The rest steer the search for a good mesh, and were set by judgement; any values give a valid one.
+# Refinement is nearly done once a round adds less than this share of the new vertices.
+_FEW = 0.02
+# It then stops if no edge is longer than this many times the limit.
+_OVERSHOOT = 1.3
+# Smoothing moves a vertex this share of the way, and leaves no cell less round than this, or than it was.
+_RELAXATION = 0.8
+_ROUND_ENOUGH = 0.7
 
 
 def refine(mesh: Mesh, sizes: Floats, *, passes: int | None = None) -> tuple[Mesh, Floats]:
@@ -58,7 +65,7 @@ def adapt(mesh: Mesh, background: Mesh, sizes: Floats) -> Mesh:
             if not len(parents):
                 return make_delaunay(mesh)
             # Smoothing always stretches a few more edges just past the limit; do not chase those.
-            if _worst_stretch(mesh, wanted) < 1.3 * _STRETCH:
+            if _worst_stretch(mesh, wanted) < _OVERSHOOT * _STRETCH:
                 return make_delaunay(smooth(finer, fixed))
         mesh = smooth(finer, fixed)
 
@@ -77,10 +84,10 @@ def smooth(mesh: Mesh, fixed: int, sweeps: int = 3) -> Mesh:
     free[boundary_facets(mesh)] = False
     start, end = side_ends(cells)
     valence = np.bincount(start)[:, None]
-    floor = np.minimum(_roundness(points, cells), 0.7)
+    floor = np.minimum(_roundness(points, cells), _ROUND_ENOUGH)
     for _ in range(sweeps):
         middle = np.column_stack([np.bincount(start, axis[end]) for axis in points.T]) / valence
-        moved = np.where(free[:, None], points + 0.8 * (middle - points), points)
+        moved = np.where(free[:, None], points + _RELAXATION * (middle - points), points)
         while (spoilt := _roundness(moved, cells) < floor).any():
             moved[cells[spoilt]] = points[cells[spoilt]]
         points = moved

@@ -10,9 +10,11 @@ from fem_on.arrays import Floats
 from fem_on.errors import InputError
 
 # Lengths as shares of the region's width, taken as twice its area over its perimeter.
-_DETAIL = 5e-3
-_SLIVER = 1e-4
-_TOUCH = 1e-6
+_DETAIL = 5e-3  # corners that cut off less than its square are dropped
+_NOTCH = 1e-3  # cut where the outline touches itself
+_SLIVER = 1e-4  # thinner holes and pieces are dropped
+_TOUCH = 1e-6  # closer lines are taken to meet
+_AREA_CHANGE = 2e-4  # the most that dropping corners may cost: a fiftieth of the default accuracy
 
 
 def rings_of(polygon: Any) -> list[Floats]:
@@ -47,18 +49,18 @@ def unite(polygons: list[Any], notes: list[str]) -> Any:
     return region
 
 
-def tame(region: Any, notes: list[str]) -> Any:
+def simplify(region: Any, notes: list[str]) -> Any:
     """Remove slivers, detail too small to matter, and points where a part touches itself."""
     width = _width(region)
     region = _without_slivers(shapely.remove_repeated_points(region), width, notes)
     region = _simplified(region, width, notes)
     parts, opened = [], 0
     for part in region.geoms:
-        corners, room = clearances(part)
-        touching = np.unique(corners[room < _TOUCH * width], axis=0)
+        corners, clearance = clearances(part)
+        touching = np.unique(corners[clearance < _TOUCH * width], axis=0)
         if len(touching):
             # Nothing passes through a point, so a small notch there changes no path.
-            notches = shapely.buffer(shapely.points(touching), 1e-3 * min(width, _width(part)), quad_segs=1)
+            notches = shapely.buffer(shapely.points(touching), _NOTCH * min(width, _width(part)), quad_segs=1)
             part = part.difference(shapely.union_all(notches))
             tidy = shapely.remove_repeated_points(part, 10 * _TOUCH * min(width, _width(part)))
             part = tidy if tidy.is_valid else part
@@ -75,13 +77,13 @@ def clearances(polygon: Any) -> tuple[Floats, Floats]:
     corners = np.vstack(rings)
     offsets = np.cumsum([0, *map(len, rings)])
     after = np.concatenate([np.roll(np.arange(a, b), -1) for a, b in pairwise(offsets)])
-    room = np.linalg.norm(corners[after] - corners, axis=1)
-    room[after] = np.minimum(room[after], room)
+    clearance = np.linalg.norm(corners[after] - corners, axis=1)
+    clearance[after] = np.minimum(clearance[after], clearance)
     spots, edges = shapely.points(corners), shapely.linestrings(np.stack([corners, corners[after]], axis=1))
-    corner, edge = shapely.STRtree(edges).query(spots, "dwithin", distance=room)
+    corner, edge = shapely.STRtree(edges).query(spots, "dwithin", distance=clearance)
     apart = (corner != edge) & (corner != after[edge])
-    np.minimum.at(room, corner[apart], shapely.distance(spots[corner[apart]], edges[edge[apart]]))
-    return corners, room
+    np.minimum.at(clearance, corner[apart], shapely.distance(spots[corner[apart]], edges[edge[apart]]))
+    return corners, clearance
 
 
 def _width(region: Any) -> float:
@@ -110,7 +112,7 @@ def _simplified(region: Any, width: float, notes: list[str]) -> Any:
     for tolerance in _DETAIL * width / 2.0 ** np.arange(8):
         simple = shapely.MultiPolygon(_polygons(shapely.coverage_simplify(list(region.geoms), tolerance)))
         change = simple.area / region.area - 1
-        if simple.is_valid and abs(change) < 2e-4:
+        if simple.is_valid and abs(change) < _AREA_CHANGE:
             before, after = shapely.get_num_coordinates([region, simple])
             if after < before and abs(change) > 1e-12:
                 notes.append(

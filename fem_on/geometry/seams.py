@@ -10,6 +10,11 @@ from fem_on.geometry.raw import Block, place
 from fem_on.geometry.topology import cross, groups, lengths, pair_keys, side_ends, signed_areas, twins
 from fem_on.geometry.triangulation import insert_on_boundary
 
+# Lengths up to this share of the mesh's width are rounding, as files often keep only six digits.
+_ROUNDING = 1e-5
+# Two nodes are in one place if they are closer than this share of the shortest edge.
+_SAME_PLACE = 1e-4
+
 
 def weld(points: Floats, blocks: list[Block], notes: list[str], *, everywhere: bool) -> list[Block]:
     """Join pieces that have an edge in the same place, as the parts of a parallel run do.
@@ -46,7 +51,7 @@ def _spots(points: Floats, start: Integers, end: Integers) -> Integers:
 
     spans = lengths(points, start, end)
     noise = 8 * np.finfo(float).eps * np.abs(points).max()
-    reach = max(noise, 1e-4 * spans[spans > noise].min(initial=np.ptp(points, axis=0).max()))
+    reach = max(noise, _SAME_PLACE * spans[spans > noise].min(initial=np.ptp(points, axis=0).max()))
     nodes = np.unique(np.append(start, end))
     # Exact repeats go first, as a crowd of them would make too many pairs.
     places, first, inverse = np.unique(points[nodes], axis=0, return_index=True, return_inverse=True)
@@ -98,7 +103,7 @@ def join_hanging_nodes(
     along, offset = (points[triples[:, k]] - points[triples[:, 0]] for k in (1, 2))
     share = (along * offset).sum(axis=1) / spans[edge] ** 2
     # A thin wall of real thickness is not a seam: allow only for rounding.
-    close = np.abs(cross(along, offset)) / spans[edge] <= 1e-5 * np.ptp(points, axis=0).max()
+    close = np.abs(cross(along, offset)) / spans[edge] <= _ROUNDING * np.ptp(points, axis=0).max()
     triples = triples[close & (np.abs(share - 0.5) < 0.5 - 1e-4)]
     if not len(triples):
         return cells, rows

@@ -16,6 +16,7 @@ from fem_on.geometry.sizing import check_sizes, equidistribute, limit_gradation
 from fem_on.geometry.topology import boundary_facets
 
 _ACROSS = 24  # cells across a coarse mesh
+_SLOPE = 0.4  # how fast cells may grow from the rim inwards
 _RIM = 48  # the fewest edges round a disc: its radius is then right to 0.15%
 
 
@@ -127,7 +128,7 @@ class Disc(_Shape):
             # Ease the inner sizes down to those of the rim.
             eased = np.full(len(sizes), sizes.max())
             eased[rim] = length / _RIM
-            sizes = np.minimum(sizes, limit_gradation(background, eased, 0.4))
+            sizes = np.minimum(sizes, limit_gradation(background, eased, _SLOPE))
         x, y = (background.points[rim] - self.centre).T
         turns = _samples(np.arctan2(y, x) / (2 * np.pi) % 1)
         wanted = Locator(background).interpolate(sizes, self.centre + self._circle(turns))

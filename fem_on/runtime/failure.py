@@ -12,8 +12,8 @@ from fem_on.runtime import launch
 
 _TAG = 32123
 # Seconds to wait for the other ranks to fail too. After one of our own errors, rank 0 may still be saving.
-_PATIENCE = 2.0
-_PATIENCE_WHEN_SHARED = 15.0
+_WAIT = 2.0
+_WAIT_WHEN_SHARED = 15.0
 
 
 def exit_code(error: BaseException) -> int:
@@ -44,24 +44,24 @@ def end(error: BaseException, report: Callable[[], object]) -> None:
     world = mpi.COMM_WORLD
     if world.rank == 0:
         report()
-    failed = _roll_call(mpi, _PATIENCE_WHEN_SHARED if isinstance(error, FemOnError) else _PATIENCE)
+    failed = _failed_ranks(mpi, _WAIT_WHEN_SHARED if isinstance(error, FemOnError) else _WAIT)
     if len(failed) == world.size:
         return
     if world.rank != min(failed):
-        time.sleep(_PATIENCE_WHEN_SHARED + _PATIENCE)  # the lowest aborts us, once it has spoken
+        time.sleep(_WAIT_WHEN_SHARED + _WAIT)  # the lowest aborts us, once it has reported
     if world.rank != 0:
         report()
     _abort(world, exit_code(error))
 
 
-def _roll_call(mpi: Any, patience: float) -> set[int]:
+def _failed_ranks(mpi: Any, seconds: float) -> set[int]:
     """The ranks that have failed. No collective can be used, as the rest may be inside another."""
     world = mpi.COMM_WORLD
     for rank in range(world.size):
         if rank != world.rank:
             world.Isend(b"", rank, _TAG).Free()
     failed, status = {world.rank}, mpi.Status()
-    deadline = time.monotonic() + patience
+    deadline = time.monotonic() + seconds
     while len(failed) < world.size and time.monotonic() < deadline:
         if world.Iprobe(mpi.ANY_SOURCE, _TAG, status):
             world.Recv(bytearray(status.Get_count()), status.source, _TAG)
@@ -75,5 +75,5 @@ def _abort(world: Any, code: int) -> None:
     sys.stdout.flush()
     sys.stderr.flush()
     time.sleep(0.2)  # the launcher drops output that it has not yet forwarded
-    os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # MPI's own notice would bury ours
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # MPI's own notice would hide ours
     world.Abort(code)

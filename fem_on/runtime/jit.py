@@ -138,7 +138,7 @@ def _remove(cache: Path, entry: str) -> None:
 def _diagnosed[T](load: Callable[[], T]) -> T:
     with tempfile.TemporaryFile() as log:
         try:
-            with _sheltered(log):
+            with _captured(log):
                 return load()
         except cffi.VerificationError as error:
             log.seek(0)
@@ -146,8 +146,8 @@ def _diagnosed[T](load: Callable[[], T]) -> T:
 
 
 @contextmanager
-def _sheltered(log: IO[bytes]) -> Iterator[None]:
-    """Send the compiler's complaints to `log`, and keep from it the signals that ask us to save and stop."""
+def _captured(log: IO[bytes]) -> Iterator[None]:
+    """Send the compiler's messages to `log`, and keep from it the signals that ask us to save and stop."""
     root = logging.getLogger()
     handlers, level = root.handlers[:], root.level  # FFCx restores neither after a failure
     sys.stderr.flush()

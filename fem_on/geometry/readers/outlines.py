@@ -21,7 +21,7 @@ from fem_on.geometry.projection import (
 from fem_on.geometry.readers import mask, reading
 from fem_on.geometry.readers.gdal import UnknownFormat
 from fem_on.geometry.readers.layers import Layer, counted, parts_of, read_layer
-from fem_on.geometry.repair import tame, unite
+from fem_on.geometry.repair import simplify, unite
 from fem_on.geometry.shores import enclosed_by, with_islands
 
 # An edge is straight in longitude and latitude, and so bends on the plane. It is followed in steps this long.
@@ -49,7 +49,7 @@ def read(path: Path, crs: str | None, layer: str | None) -> Outline:
         if round_a_pole:  # close the seam
             region = shapely.set_precision(shapely.make_valid(region, method="structure"), 1e-3)
         region = unite(list(shapely.get_parts(region)), [])
-    region = tame(region, notes)
+    region = simplify(region, notes)
     named = tuple(f"{path.name}: {warning}" for warning in warnings)
     return Outline(region, projection=projection, notes=tuple(notes), warnings=named)
 
