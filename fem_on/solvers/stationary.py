@@ -9,8 +9,12 @@ from fem_on.errors import SolveError
 from fem_on.fem.energy import FreeEnergy
 from fem_on.fem.space import Space
 
+# Of the mass. The series' distance to this state is then good to about as much.
 _TOLERANCE = 1e-8
+# The logarithm of a density that counts as zero.
 _LOWEST = -200.0
+# These only bound the work done before an error.
+_MOST_ITERATIONS, _MOST_HALVINGS, _MOST_CG_ITERATIONS = 300, 40, 100
 # Under a ceiling alone the minimiser need not be unique; this much entropy picks one.
 _TIE_BREAK = 1e-4
 
@@ -19,18 +23,18 @@ def stationary_state(energy: FreeEnergy, initial: Floats) -> Floats:
     """Newton's method on psi = V + Pe2 G rho(psi), with conjugate gradients and a line search on F."""
     space, respond, landscape = energy.space, _Response(energy, initial), energy.landscape(0.0)
     potential = landscape + energy.attraction(initial)
-    density, give = respond(potential)
+    density, susceptibility = respond(potential)
     if energy.poisson is None:
         return density
     total, value = space.integral(initial), energy(density, 0.0)
-    for _ in range(300):
+    for _ in range(_MOST_ITERATIONS):
         residual = landscape + energy.attraction(density) - potential
-        size = space.integral(np.abs(_moved(space, give, residual))) / total
+        size = space.integral(np.abs(_moved(space, susceptibility, residual))) / total
         if size < _TOLERANCE:
             return density
-        step = _descent(energy, give, residual)
-        for _ in range(40):
-            density, give = respond(potential + step)
+        step = _descent(energy, susceptibility, residual)
+        for _ in range(_MOST_HALVINGS):
+            density, susceptibility = respond(potential + step)
             lower = energy(density, 0.0)
             if lower <= value + 1e-12 * (abs(value) + total):
                 break
@@ -39,25 +43,25 @@ def stationary_state(energy: FreeEnergy, initial: Floats) -> Floats:
     raise SolveError("the minimisation of the free energy did not converge")
 
 
-def _moved(space: Space, give: Floats, potential: Floats) -> Floats:
+def _moved(space: Space, susceptibility: Floats, potential: Floats) -> Floats:
     """The change of density under a small potential, each piece keeping its mass."""
-    pushed, yielding = space.piece_integrals(np.stack([give * potential, give]))
-    return give * (potential - (pushed / np.maximum(yielding, 1e-300))[space.pieces])
+    weighted, weights = space.piece_integrals(np.stack([susceptibility * potential, susceptibility]))
+    return susceptibility * (potential - (weighted / np.maximum(weights, 1e-300))[space.pieces])
 
 
-def _descent(energy: FreeEnergy, give: Floats, residual: Floats) -> Floats:
+def _descent(energy: FreeEnergy, susceptibility: Floats, residual: Floats) -> Floats:
     """The Newton step, cut short where the free energy is concave."""
     space = energy.space
     step, direction = np.zeros_like(residual), residual
-    first = size = space.integral(residual * _moved(space, give, residual))
-    for _ in range(100):
-        moved = _moved(space, give, direction)
+    first = size = space.integral(residual * _moved(space, susceptibility, residual))
+    for _ in range(_MOST_CG_ITERATIONS):
+        moved = _moved(space, susceptibility, direction)
         product = direction - energy.attraction(moved)
         curvature, norm = space.integral(moved * product), space.integral(moved * direction)
         if curvature <= 1e-8 * norm:
             return step + direction * min(size / max(-curvature, 1e-300), 100.0)
         step, residual = step + size / curvature * direction, residual - size / curvature * product
-        last, size = size, space.integral(residual * _moved(space, give, residual))
+        last, size = size, space.integral(residual * _moved(space, susceptibility, residual))
         if size <= 1e-6 * first:
             return step + residual
         direction = residual + size / last * direction
@@ -128,9 +132,9 @@ class _Response:
 def _root(
     function: Callable[[Floats], tuple[Floats, Floats]], x: Floats, low: Floats, high: Floats, space: Space
 ) -> Floats:
-    """Where increasing functions vanish: Newton's method, bisecting where it strays or dawdles."""
+    """Where increasing functions vanish: Newton's method, bisecting where it leaves the bracket or is slow."""
     x, stride = np.clip(x, low, high), high - low
-    for _ in range(300):
+    for _ in range(_MOST_ITERATIONS):
         with np.errstate(all="ignore"):
             value, slope = function(x)
             newton = x - value / slope

@@ -19,7 +19,8 @@ from fem_on.solvers.keller_segel.quadrature import Coefficients
 from fem_on.solvers.keller_segel.signal import SlowSignal
 from fem_on.solvers.reactions import Reactions
 
-# These decide the cost and not the answer: a stage that fails is retried with a shorter step.
+# These decide the cost and not the answer, as a stage that fails is retried with a shorter step.
+# docs/schemes.md says how much each matters.
 _NEWTON_STEPS = 12
 _KRYLOV_RTOL, _KRYLOV_ITERATIONS = 3e-3, 60
 # The Jacobian is renewed once an iteration shrinks the step by less than this factor.

@@ -17,7 +17,7 @@ from fem_on.model.terms import terms_of
 from fem_on.runtime.stack import MPI
 from fem_on.solvers.discretisation import Discretisation
 from fem_on.solvers.navigation.algorithm1.steps import even_steps
-from fem_on.solvers.navigation.algorithm1.upwind import Sweeps
+from fem_on.solvers.navigation.algorithm1.upwind import UpwindScheme
 from fem_on.solvers.navigation.window import Window
 
 
@@ -48,24 +48,24 @@ def distance(result, other):
 
 @contextmanager
 def posed(case, mesh=None):
-    """The sweeps of a case, and its first window."""
+    """The scheme of a case, and its first window."""
     problem = resolve(case)
     mesh = mesh or problem.domain.uniform(problem.numerics.mesh_size)
     with Discretisation(problem, mesh, terms_of(problem.physics), MPI.COMM_SELF) as model:
         nodes, ones = np.array([0.0, 0.004, 0.004, problem.physics.tau]), np.ones(model.space.size)
         yield (
-            Sweeps(model.transport, model.energy),
+            UpwindScheme(model.transport, model.energy),
             Window(model.initial, nodes, model.energy.landscape(0), ones),
         )
 
 
-def random_flow(sweeps, nodes, rng, courant):
-    velocity = rng.normal(size=(len(nodes) - 1, len(sweeps.weights)))
-    return sweeps.flow(nodes, velocity * courant / sweeps.flow(nodes, velocity).courant)
+def random_flow(scheme, nodes, rng, courant):
+    velocity = rng.normal(size=(len(nodes) - 1, len(scheme.weights)))
+    return scheme.flow(nodes, velocity * courant / scheme.flow(nodes, velocity).courant)
 
 
 @pytest.fixture(scope="module", params=[1, 2])
-def sweeps_and_window(request):
+def scheme_and_window(request):
     case = patch(request.param, 0.15, model={"pe2": 3.0, "omega": 0.1, "porous": 3.0})
     with posed(case.replace({"initial.formula": "1 + x"})) as both:
         yield both
@@ -73,34 +73,34 @@ def sweeps_and_window(request):
 
 @settings(max_examples=20)
 @given(seed=st.integers(0, 2**32), courant=st.floats(0.01, 0.999999))
-def test_any_flow_within_the_cfl_condition_keeps_mass_and_sign(sweeps_and_window, seed, courant):
-    sweeps, window = sweeps_and_window
+def test_any_flow_within_the_cfl_condition_keeps_mass_and_sign(scheme_and_window, seed, courant):
+    scheme, window = scheme_and_window
     rng = np.random.default_rng(seed)
     window = replace(window, density=10 ** rng.uniform(-30, 3, len(window.density)))
-    densities = sweeps.forward(
-        window, random_flow(sweeps, even_steps(window.nodes, 7), rng, courant)
+    densities = scheme.forward(
+        window, random_flow(scheme, even_steps(window.nodes, 7), rng, courant)
     ).densities
     assert densities.min() > 0
-    assert densities @ sweeps.space.mass == pytest.approx(window.density @ sweeps.space.mass, rel=1e-13)
+    assert densities @ scheme.space.mass == pytest.approx(window.density @ scheme.space.mass, rel=1e-13)
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_the_backward_sweep_gives_the_gradient_of_the_cost(sweeps_and_window, seed):
-    sweeps, window = sweeps_and_window
+def test_the_backward_sweep_gives_the_gradient_of_the_cost(scheme_and_window, seed):
+    scheme, window = scheme_and_window
     rng, nodes = np.random.default_rng(seed), even_steps(window.nodes, 5)
-    flow = random_flow(sweeps, nodes, rng, 0.5)
-    motion = sweeps.forward(window, flow)
-    values, direction = sweeps.backward(motion)
+    flow = random_flow(scheme, nodes, rng, 0.5)
+    motion = scheme.forward(window, flow)
+    values, direction = scheme.backward(motion)
 
     nudge = 1e-5 * flow.velocity * rng.normal(size=flow.velocity.shape)
-    up, down = (sweeps.forward(window, sweeps.flow(nodes, flow.velocity + s * nudge)).cost for s in (1, -1))
+    up, down = (scheme.forward(window, scheme.flow(nodes, flow.velocity + s * nudge)).cost for s in (1, -1))
     assert (up - down) / 2 == pytest.approx(-np.vdot(motion.metric * direction, nudge), rel=1e-6)
 
     nudge = 1e-5 * rng.normal(size=len(window.density))
     up, down = (
-        sweeps.forward(replace(window, density=window.density + s * nudge), flow).cost for s in (1, -1)
+        scheme.forward(replace(window, density=window.density + s * nudge), flow).cost for s in (1, -1)
     )
-    assert (up - down) / 2 == pytest.approx(-sweeps.space.integral(values[0] * nudge), rel=1e-6)
+    assert (up - down) / 2 == pytest.approx(-scheme.space.integral(values[0] * nudge), rel=1e-6)
 
 
 @pytest.mark.parametrize(

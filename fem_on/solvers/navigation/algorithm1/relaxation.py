@@ -7,9 +7,11 @@ import numpy as np
 from fem_on.arrays import Floats
 from fem_on.fem.space import Space
 
+# The factor of a backtracking line search.
 _SHORTEN = 0.3
-_ALIGNED = 0.5
-_REMEMBERED = 5
+# The long step is taken if the short one is over this share of it, and otherwise the least of this many
+# short ones. These decide the cost and not the answer.
+_ALIGNED, _REMEMBERED = 0.5, 5
 
 
 class Relaxation:

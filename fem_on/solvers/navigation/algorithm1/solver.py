@@ -13,10 +13,12 @@ from fem_on.linalg.context import SolverContext
 from fem_on.model.problem import Numerics
 from fem_on.solvers.navigation.algorithm1.relaxation import Relaxation
 from fem_on.solvers.navigation.algorithm1.steps import carried_over, euler_error, even_steps
-from fem_on.solvers.navigation.algorithm1.upwind import Flow, Motion, Sweeps
+from fem_on.solvers.navigation.algorithm1.upwind import Flow, Motion, UpwindScheme
 from fem_on.solvers.navigation.window import Path, Window
 
+# The paper's own.
 _PAPER_TOLERANCE = 1e-6
+# Generous, as the iterations grow with tau / h^2.
 _MOST_ITERATIONS = 200_000
 _FEWEST_STEPS = 2
 # The Courant number aimed at, that at which steps are added, and that which keeps the density positive.
@@ -28,6 +30,7 @@ _REST = 0.1
 # Truncation errors partly cancel, and their sum is at least about this many times the error they leave.
 _OVERESTIMATE = 2.0
 _SHORTEST_STEP = 1e-18
+# Room for twenty arrays of floats.
 _BYTES_AN_EDGE_AND_STEP = 160
 _USE_NEWTON = 'solver.window = "newton"'
 
@@ -44,14 +47,14 @@ class RelaxedWindows:
         initial: Floats,
     ) -> None:
         _require_suitable(energy, numerics, initial)
-        self._sweeps, self._context, self._space = Sweeps(transport, energy), context, transport.space
+        self._scheme, self._context, self._space = UpwindScheme(transport, energy), context, transport.space
         self._numerics, self._paper = numerics, numerics.stopping == "paper"
         self._tolerance = numerics.tolerance or (_PAPER_TOLERANCE if self._paper else numerics.accuracy / 10)
         self._relaxation = Relaxation(numerics.relaxation, self._space)
         self._fixed = numerics.slices is not None or numerics.time_step is not None
         self._count = numerics.slices or _FEWEST_STEPS
         self._last: Flow | None = None
-        edges = self._space.maximum(len(self._sweeps.weights))
+        edges = self._space.maximum(len(self._scheme.weights))
         free = -self._space.maximum(-psutil.virtual_memory().available)
         self._most_steps = (
             free / min(context.comm.size, psutil.cpu_count() or 1) / edges / _BYTES_AN_EDGE_AND_STEP
@@ -73,21 +76,21 @@ class RelaxedWindows:
 
     def _start(self) -> Motion:
         """The last window's velocities, where they beat standing still."""
-        sweeps, nodes = self._sweeps, self._nodes()
-        rest = sweeps.forward(
-            self._window, sweeps.flow(nodes, np.zeros((len(nodes) - 1, len(sweeps.weights))))
+        scheme, nodes = self._scheme, self._nodes()
+        rest = scheme.forward(
+            self._window, scheme.flow(nodes, np.zeros((len(nodes) - 1, len(scheme.weights))))
         )
         # The paper's rule stops short, so a warm start would make its answer depend on the windows before.
         if self._last is None or self._paper:
             return rest
-        flow = sweeps.flow(nodes, carried_over(self._last, nodes))
+        flow = scheme.flow(nodes, carried_over(self._last, nodes))
         if flow.courant > _CFL:
             return rest
-        return min(rest, sweeps.forward(self._window, flow), key=lambda motion: motion.cost)
+        return min(rest, scheme.forward(self._window, flow), key=lambda motion: motion.cost)
 
     def _descend(self, motion: Motion) -> tuple[Motion, Floats]:
-        sweeps, most = self._sweeps, self._numerics.max_iterations or _MOST_ITERATIONS
-        values, direction = sweeps.backward(motion)
+        scheme, most = self._scheme, self._numerics.max_iterations or _MOST_ITERATIONS
+        values, direction = scheme.backward(motion)
         change, judged = math.inf, False
         for done in range(most + 1):
             residual = self._residual(motion, direction)
@@ -98,7 +101,7 @@ class RelaxedWindows:
                 error = self._error(motion) if judge else 0.0
                 if error > 1 or motion.flow.courant > _CROWDED:
                     motion = self._on_more_steps(motion, self._steps_for(motion.flow, error))
-                    values, direction = sweeps.backward(motion)
+                    values, direction = scheme.backward(motion)
                     change = math.inf
                     continue
             if stop:
@@ -108,10 +111,10 @@ class RelaxedWindows:
             self._context.heartbeat()
             self._context.counts["algorithm1_iterations"] += 1
             moved = self._relax(motion, direction)
-            values, following = sweeps.backward(moved)
+            values, following = scheme.backward(moved)
             if moved.flow.nodes is motion.flow.nodes:
                 if self._paper:
-                    change = self._relaxation.step * sweeps.norm(motion.flow.nodes, direction)
+                    change = self._relaxation.step * scheme.norm(motion.flow.nodes, direction)
                 self._relaxation.learn(direction, following, moved.metric)
             motion, direction = moved, following
         raise SolveError(
@@ -123,9 +126,9 @@ class RelaxedWindows:
         """The next iterate, which passes the CFL and descent checks, or else this one on more steps."""
         relaxation, flow = self._relaxation, motion.flow
         while relaxation.step > _SHORTEST_STEP:
-            trial = self._sweeps.flow(flow.nodes, flow.velocity + relaxation.step * direction)
+            trial = self._scheme.flow(flow.nodes, flow.velocity + relaxation.step * direction)
             if trial.courant <= _CFL:
-                moved = self._sweeps.forward(self._window, trial)
+                moved = self._scheme.forward(self._window, trial)
                 self._context.counts["algorithm1_sweeps"] += 1
                 if moved.cost <= motion.cost + motion.noise:
                     return moved
@@ -152,7 +155,7 @@ class RelaxedWindows:
     def _residual(self, motion: Motion, direction: Floats) -> float:
         """The root mean square of grad phi - u over that of u, as the searchers meet them."""
         rest = _REST**2 * self._mass * self._span**2 * self._space.diffusion_time / motion.flow.nodes[-1]
-        residual = math.sqrt(self._sweeps.mean_square(motion, direction) / (2 * motion.kinetic + rest))
+        residual = math.sqrt(self._scheme.mean_square(motion, direction) / (2 * motion.kinetic + rest))
         if not math.isfinite(residual):
             raise SolveError("Algorithm 1 left the range of valid densities.", f"Use {_USE_NEWTON}.")
         return residual
@@ -169,9 +172,9 @@ class RelaxedWindows:
         self._count = count
         while True:
             nodes = self._nodes()
-            flow = self._sweeps.flow(nodes, carried_over(motion.flow, nodes))
+            flow = self._scheme.flow(nodes, carried_over(motion.flow, nodes))
             if flow.courant <= _CFL:
-                return self._sweeps.forward(self._window, flow)
+                return self._scheme.forward(self._window, flow)
             # A fast flow in a step that a cut had made short can spread to longer ones.
             self._count = math.ceil(self._count * flow.courant / _AIM)
 

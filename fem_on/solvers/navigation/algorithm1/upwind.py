@@ -64,7 +64,7 @@ class Motion:
     noise: float
 
 
-class Sweeps:
+class UpwindScheme:
     """Collective. An edge between two ranks is held by both, and counts half on each.
 
     Attributes:

@@ -131,7 +131,7 @@ class Equations:
         return float(self.space.add(spreading + local @ self.space.mass))
 
     @property
-    def reach(self) -> float:
+    def cells_crossed(self) -> float:
         """About how many cells diffusion would cross in a slice, where the population is."""
         spread = self.stiffness[:, self.transport.diagonal].sum()
         spread, mass = self.space.add([spread, self.density @ self.space.mass])

@@ -7,7 +7,12 @@ from fem_on.fem.space import Space
 from fem_on.solvers.navigation.slices.equations import Iterate
 from fem_on.solvers.navigation.window import level_times
 
+# These decide the cost and not the answer. docs/schemes.md says how much each matters.
 _HIGHEST_ORDER = 5
+# A higher difference is used if it is under this share of the one before, and above this share of the noise.
+_SHRINKING, _NOISE = 0.4, 0.2
+# A density is at most doubled or halved by extrapolation.
+_MOST_LOG_CHANGE = 0.7
 
 
 class History:
@@ -40,10 +45,11 @@ class History:
         sizes = self._space.add([np.vdot(np.abs(d).sum(axis=0), weights) for d in differences[1:]])
         order = min(1, len(sizes))
         # Each order doubles the noise that the solves left, so none is used that is not needed.
-        while order < len(sizes) and 0.2 * self._tolerance * sizes[0] < sizes[order] < 0.4 * sizes[order - 1]:
+        noise = _NOISE * self._tolerance
+        while order < len(sizes) and noise * sizes[0] < sizes[order] < _SHRINKING * sizes[order - 1]:
             order += 1
         change = sum(differences[1 : order + 1], np.zeros_like(differences[0]))
-        growth = np.exp(np.clip(change[1], -0.7, 0.7))
+        growth = np.exp(np.clip(change[1], -_MOST_LOG_CHANGE, _MOST_LOG_CHANGE))
         if self._ceiling is not None:
             growth = np.minimum(growth, (1 + self._ceiling / last.y) / 2)
         return _resliced(old, Iterate(last.phi + change[0], last.y * growth, last.z / growth, last.p), nodes)

@@ -1,8 +1,9 @@
 """Newton iterations on the window equations, with a barrier at zero density and at the ceiling.
 
 Both iterations end at the same point, where y z = (ceiling - y) p = a barrier far below the
-tolerance. `follow` takes full steps and is quick from a good start; `descend` is a primal-dual
-interior-point method that needs none.
+tolerance. `full_steps` is quick from a good start; `interior_point` needs none.
+
+Only the first three constants affect the answer. docs/schemes.md says how much the others affect the cost.
 """
 
 from dataclasses import dataclass
@@ -15,12 +16,23 @@ from fem_on.linalg.context import SolverContext
 from fem_on.solvers.navigation.slices.equations import Equations, Iterate
 from fem_on.solvers.navigation.slices.system import NewtonSystem
 
+# Of the mean density: four decades under the default tolerance, and six above round-off.
 _BARRIER = 1e-10
-_INTERIOR_RTOL = 1e-3
-_TO_BOUNDARY = 0.98
-_ROUND_OFF = 8 * np.finfo(float).eps
-# Where nobody is, a violated Hamilton-Jacobi inequality would hide a better route.
+# The iteration ends once the mean of y z is within this factor of the barrier.
+_FINAL_GAP = 2.0
+# Where nobody is, a violated Hamilton-Jacobi inequality would hide a better route. This much in phi is 1%
+# in the density.
 _VIOLATION = 1e-2
+_ROUND_OFF = 8 * np.finfo(float).eps
+# Full steps are given up after this many that gain under a tenth, or once the residual has grown this much.
+_MOST_STALLED, _DIVERGED = 4, 300.0
+# The linear tolerance of full steps is this over the cells crossed in a slice, kept within these bounds,
+# until the residual is below the last value.
+_FORCING, _FORCING_BOUNDS, _NEAR = 0.04, (3e-4, 3e-2), 1e-4
+# The linear tolerance of interior-point steps. It is tightened after a step shorter than the second value.
+_INTERIOR_RTOL, _SHORT_STEP = 1e-3, 0.3
+# The share of the way to a bound that a step may go, in the range usual for interior-point methods.
+_TO_BOUNDARY = 0.98
 
 
 class NotConverged(SolveError):
@@ -59,8 +71,8 @@ class Newton:
             np.zeros_like(y), y, target / y, y[:0] if self._ceiling is None else target / self._room(y)
         )
 
-    def follow(self, point: Iterate, most: int) -> Iterate:
-        """Full Newton steps, each bent back onto the barrier curve vertex by vertex."""
+    def full_steps(self, point: Iterate, most: int) -> Iterate:
+        """Full Newton steps, each projected back onto the barrier curve vertex by vertex."""
         self._begin()
         best, since = np.inf, 0
         for _ in range(most + 1):
@@ -68,7 +80,7 @@ class Newton:
             if self._converged(progress):
                 return point
             best, since = (progress.size, 0) if progress.size < 0.9 * best else (best, since + 1)
-            if since > 4 or not progress.size < 300 * best + self._tolerance:
+            if since > _MOST_STALLED or not progress.size < _DIVERGED * best + self._tolerance:
                 break
             self._update(point)
             step = self._step(point, residual, self._barrier, self._barrier, self._forcing(progress))
@@ -77,7 +89,7 @@ class Newton:
                 break
         raise NotConverged(f"Newton's method stalled at a residual of {progress.residual:.1e}")
 
-    def descend(self, most: int) -> Iterate:
+    def interior_point(self, most: int) -> Iterate:
         """Mehrotra's predictor and corrector, from a start well inside the bounds."""
         point = self.start(0.5, 1 / self._final)
         rtol = _INTERIOR_RTOL
@@ -87,19 +99,19 @@ class Newton:
                 return point
             self._update(point)
             lower = upper = self._barrier
-            if progress.gap > 2:
+            if progress.gap > _FINAL_GAP:
                 guess = self._step(point, residual, 0 * lower, 0 * lower, rtol)
-                reached = self._gap(point.moved(guess, self._reach(point, guess, 1.0)))
+                reached = self._gap(point.moved(guess, self._step_length(point, guess, 1.0)))
                 target = max(1.0, progress.gap * min(1.0, reached / progress.gap) ** 3) * self._barrier
                 lower = target - guess.y * guess.z
                 upper = target if self._ceiling is None else target + guess.y * guess.p
             step = self._step(point, residual, lower, upper, rtol)
-            length = self._reach(point, step, _TO_BOUNDARY)
+            length = self._step_length(point, step, _TO_BOUNDARY)
             while length > 1e-12 and not self.equations.energy.admits(point.y[-1] + length * step.y[-1]):
                 length /= 2
             point = point.moved(step, length)
             # A rough step is stopped short by the bounds, at vertices that weigh little in the residual.
-            rtol = max(rtol / 10, 1e-8) if length < 0.3 else min(rtol * 10, _INTERIOR_RTOL)
+            rtol = max(rtol / 10, 1e-8) if length < _SHORT_STEP else min(rtol * 10, _INTERIOR_RTOL)
         raise NotConverged(f"{most} interior-point iterations left a residual of {progress.residual:.1e}")
 
     @property
@@ -121,8 +133,8 @@ class Newton:
     def _room(self, y: Floats) -> Floats:
         return self._ceiling - y
 
-    def _balanced(self, y: Floats) -> Floats:
-        """Solves the mass equation of each level and piece, which an inexact linear solve leaves open.
+    def _rescaled(self, y: Floats) -> Floats:
+        """Rescales each level and piece to its exact mass, which an inexact linear solve does not keep.
 
         This acts on iterates, before their residual is taken, so it can hide no error.
         """
@@ -141,7 +153,7 @@ class Newton:
 
     def _examine(self, point: Iterate) -> tuple[Iterate, Floats, Progress]:
         equations, space = self.equations, self._space
-        y = self._balanced(point.y)
+        y = self._rescaled(point.y)
         point = Iterate(point.phi, y, point.z, point.p)
         residual = equations.linearise(point)
 
@@ -167,15 +179,19 @@ class Newton:
         return point, residual, progress
 
     def _converged(self, progress: Progress) -> bool:
-        return progress.residual <= self._tolerance and progress.gap <= 2 and progress.violation <= _VIOLATION
+        return (
+            progress.residual <= self._tolerance
+            and progress.gap <= _FINAL_GAP
+            and progress.violation <= _VIOLATION
+        )
 
     def _forcing(self, progress: Progress) -> float:
         """The linear tolerance: loose far away, and no tighter than the finish needs."""
-        wanted = max(progress.residual, 0.1 * self._tolerance / (progress.residual + 1e-300), 1e-4)
-        if progress.residual < 1e-4:
+        wanted = max(progress.residual, 0.1 * self._tolerance / (progress.residual + 1e-300), _NEAR)
+        if progress.residual < _NEAR:
             return min(wanted, 0.1)
         # On a fine mesh a small residual in the value is a large one in the density, and could empty cells.
-        return min(wanted, float(np.clip(0.04 / (self.equations.reach + 1e-9), 3e-4, 3e-2)))
+        return min(wanted, float(np.clip(_FORCING / (self.equations.cells_crossed + 1e-9), *_FORCING_BOUNDS)))
 
     def _gap(self, point: Iterate) -> float:
         products = point.y * point.z
@@ -207,7 +223,7 @@ class Newton:
             dp = dp + point.p / self._room(point.y) * step[1]
         return Iterate(step[0], step[1], dz - point.z / point.y * step[1], dp)
 
-    def _reach(self, point: Iterate, step: Iterate, share: float) -> float:
+    def _step_length(self, point: Iterate, step: Iterate, share: float) -> float:
         """The step length, up to one, that goes `share` of the way to the nearest bound."""
         pairs = [(point.y, step.y), (point.z, step.z)]
         if self._ceiling is not None:

@@ -14,8 +14,14 @@ from fem_on.linalg.context import MULTIGRID, SolverContext
 from fem_on.linalg.linear import Matrix, PairMatrix, Solver
 from fem_on.solvers.navigation.slices.equations import Equations
 
+# These, and each class's limits below, decide the cost and not the answer.
+_CELLS_A_LEVEL_OF_FILL = 6
+# The cells by which the ranks' parts overlap, where each is factorised exactly.
+_EXACT_OVERLAP = 6
 
-class Sweeps(ABC):
+
+class TimeElimination(ABC):
+    # The most levels of fill in an incomplete factor, and the vertices from which multigrid is used.
     _MOST_FILL: int
     _MULTIGRID_FROM: float
 
@@ -29,12 +35,12 @@ class Sweeps(ABC):
         self._x, self._y = map(context.keep, self._terminal.mat.createVecs())
 
         # The further searchers go in a slice, the more cells an incomplete factor must span.
-        fill = int(np.clip(round(equations.reach / 6), 1, self._MOST_FILL))
+        fill = int(np.clip(round(equations.cells_crossed / _CELLS_A_LEVEL_OF_FILL), 1, self._MOST_FILL))
         options: dict[str, Any] = {"pc_type": "lu"} if exact else {"pc_type": "ilu", "pc_factor_levels": fill}
         options |= {"pc_factor_mat_ordering_type": "nd" if exact else "rcm", "pc_factor_zeropivot": 1e-300}
         if space.comm.size > 1:
             options = {f"sub_{key}": value for key, value in options.items()}
-            options |= {"pc_type": "asm", "pc_asm_overlap": 6 if exact else 2 * fill}
+            options |= {"pc_type": "asm", "pc_asm_overlap": _EXACT_OVERLAP if exact else 2 * fill}
         self._solvers = [
             Solver(context, "transport", b.mat, {"ksp_type": "preonly", **options}) for b in self._blocks
         ]
@@ -88,7 +94,7 @@ class Sweeps(ABC):
         """Completes the slice's `step`."""
 
 
-class PlainSweeps(Sweeps):
+class Segregated(TimeElimination):
     """While nothing empties: continuity forward, M / E + tau K(mean density), Hamilton-Jacobi backward."""
 
     _MOST_FILL, _MULTIGRID_FROM = 6, 30_000
@@ -110,7 +116,7 @@ class PlainSweeps(Sweeps):
         step[0] = self._solvers[j](load[1])
 
 
-class PairedSweeps(Sweeps):
+class Coupled(TimeElimination):
     """Solves for a slice's value and density together, as they must be where the density is at a bound.
 
     Eliminating a slice leaves a dense block at the next node. It is replaced by the stiffness

@@ -16,9 +16,14 @@ from fem_on.solvers.navigation.slices.lagrangian import Lagrangian
 from fem_on.solvers.navigation.slices.newton import Newton, NotConverged
 from fem_on.solvers.navigation.window import Path, Window
 
+# The most iterations of each kind. They only bound the work done before the next means, or an error.
 _FULL_STEPS = 20
 _INTERIOR_STEPS = 200
 _LAGGED_PASSES = 200
+# After this many passes with the signal held, Newton's method is tried only on every so many.
+_PASSES_A_TRY = 4
+# A start from rest has this share of the mean density added, so that it is positive.
+_BLEND = 1e-6
 # The slices in use and those they are checked against.
 _SLICE_COUNTS_KEPT = 2
 
@@ -58,13 +63,13 @@ class NewtonWindows:
     def _solve(self, newton: Newton, guess: Iterate | None) -> Iterate:
         steps = min(_FULL_STEPS, self._most)
         with suppress(SolveError):
-            return newton.follow(guess or newton.start(1e-6, 1.0), steps)
+            return newton.full_steps(guess or newton.start(_BLEND, 1.0), steps)
         self._context.counts["interior_point_solves"] += 1
         if self._energy.pe2 <= 0:
-            return newton.descend(self._most)
+            return newton.interior_point(self._most)
 
         # Attraction is concave: with S2 held fixed each pass is convex, and lowers the true cost.
-        # A cluster resists being moved from its old signal, so the signal is given momentum.
+        # A cluster resists being moved from its old signal, so the signal has Nesterov's momentum.
         equations, point, speed = newton.equations, None, 0
         held = last = equations.density
         for done in range(min(_LAGGED_PASSES, self._most)):
@@ -76,16 +81,16 @@ class NewtonWindows:
             onward = equations.space.integral(equations.attraction(terminal - held) * (terminal - last)) > 0
             speed = speed + 1 if onward else 0
             held, last = terminal + max(speed - 1, 0) / (speed + 2) * (terminal - last), terminal
-            if done < 4 or done % 4 == 0:
+            if done < _PASSES_A_TRY or done % _PASSES_A_TRY == 0:
                 with suppress(SolveError):
-                    return newton.follow(point, steps)
+                    return newton.full_steps(point, steps)
         raise NotConverged("the density and its signal S2 did not settle")
 
     def _convex(self, newton: Newton, guess: Iterate | None, steps: int) -> Iterate:
         if guess is not None:
             with suppress(SolveError):
-                return newton.follow(guess, steps)
-        return newton.descend(self._most)
+                return newton.full_steps(guess, steps)
+        return newton.interior_point(self._most)
 
     def _newton(self, slices: int) -> Newton:
         newton = self._newtons.pop(slices, None)

@@ -8,7 +8,9 @@ from fem_on.linalg.linear import Matrix, Solver
 from fem_on.runtime.stack import PETSc
 from fem_on.solvers.navigation.slices.equations import Equations
 
+# Below this many unknowns times their bandwidth in time, the overhead of MUMPS outweighs its speed.
 _MUMPS_FROM = 2500
+_METIS_ORDERING = {"mat_mumps_icntl_7": 5}
 
 
 class SpaceTimeFactor:
@@ -53,11 +55,7 @@ class SpaceTimeFactor:
         if self._solver is None:
             space = equations.space
             small = space.vertices * levels * (levels if space.dim == 2 else levels / 16) < _MUMPS_FROM
-            options = (
-                context.factorisation("cholesky", 0)
-                if small
-                else mumps("cholesky") | {"mat_mumps_icntl_7": 5}
-            )
+            options = context.factorisation("cholesky", 0) if small else mumps("cholesky") | _METIS_ORDERING
             self._solver = Solver(context, "spacetime", self._matrix, options)
         context.counts["factorisations"] += 1
 
