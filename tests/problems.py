@@ -10,6 +10,7 @@ def patch(*centre, sigma=0.05, weight=1.0):
 
 
 def make(shape="interval", stimulant="0", initial="1", *, end, h=None, frames=4, solver=None, **model):
+    habitat = {name: model.pop(name) for name in ("motility", "current") if name in model}
     domain = {"shape": shape} if isinstance(shape, str) else shape
     if h is not None:
         domain = {**domain, "mesh_size": h}
@@ -21,6 +22,7 @@ def make(shape="interval", stimulant="0", initial="1", *, end, h=None, frames=4,
         time={"end": end},
         output={"frames": frames},
         solver=solver or {},
+        **habitat,
     )
 
 

@@ -132,7 +132,7 @@ class _Response:
 def _root(
     function: Callable[[Floats], tuple[Floats, Floats]], x: Floats, low: Floats, high: Floats, space: Space
 ) -> Floats:
-    """Where increasing functions vanish: Newton's method, bisecting where it leaves the bracket or is slow."""
+    """Where increasing functions vanish: Newton's method, bisecting where that overshoots or is slow."""
     x, stride = np.clip(x, low, high), high - low
     for _ in range(_MOST_ITERATIONS):
         with np.errstate(all="ignore"):

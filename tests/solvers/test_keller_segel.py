@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from problems import assert_invariants, distance, fitted_order, make, moments, patch, solve
-from references import radial_uptake
+from references import uptakes
 
 import fem_on
 
@@ -64,11 +64,10 @@ def test_time_error_follows_the_accuracy_and_steps_land_on_outputs():
 
 @pytest.mark.parametrize(("dim", "pe1", "sigma"), [(1, 3.0, 0.04), (2, 0.2, 0.07), (2, 1.5, 0.06)])
 def test_default_accuracy_is_met(dim, pe1, sigma):
-    result = solve(
-        ["interval", "disc"][dim - 1], patch(*[0.0] * dim, sigma=sigma), end=0.05, frames=5, pe1=pe1
-    )
-    uptakes = np.interp([0.01, 0.05], result.series["time"], result.series["uptake"])
-    np.testing.assert_allclose(uptakes, radial_uptake(pe1, sigma, [0.01, 0.05], dim), rtol=0.01)
+    shape = ["interval", "disc"][dim - 1]
+    result = solve(shape, patch(*[0.0] * dim, sigma=sigma), end=0.05, frames=5, pe1=pe1)
+    found = np.interp([0.01, 0.05], result.series["time"], result.series["uptake"])
+    np.testing.assert_allclose(found, uptakes(shape, pe1, sigma, 0.0, [0.01, 0.05])["uptakes"], rtol=0.01)
     assert_invariants(result)
 
 
