@@ -21,6 +21,8 @@ _HOMES = {
     "multimodality": "studies.modes",
     "verify": "studies.verification",
     "track_searchers": "studies.searchers",
+    "fit": "studies.fitting",
+    "observe": "studies.fitting.synthetic",
     "recompute_paper": "studies.paper",
     "FemOnError": "errors",
     "InputError": "errors",

@@ -30,6 +30,8 @@ COMMANDS = (
     "peaks",
     "verify",
     "searchers",
+    "fit",
+    "observe",
     "paper",
 )
 

@@ -14,8 +14,8 @@ from scipy.spatial import KDTree
 from fem_on.arrays import Flags, Floats, Integers
 from fem_on.geometry.mesh import Mesh
 
-# A condition is first sampled on pieces of this share of the mesh's width, by dimension. That takes about a
-# tenth of a second, and a part narrower than one piece can be missed.
+# A condition is first sampled on pieces of this share of the mesh's width, by dimension. That takes about
+# half a second in 2D, and a part narrower than one piece can be missed.
 _SAMPLED = {1: 1e-4, 2: 1e-2}
 # Pieces near its border are made this many times smaller, and the border is then taken as straight.
 _NEAR_BORDER = 32

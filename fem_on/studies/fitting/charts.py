@@ -1,0 +1,135 @@
+"""The pictures of a fit."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.collections import LineCollection
+from matplotlib.colors import Normalize, PowerNorm
+from matplotlib.figure import Figure
+
+from fem_on.geometry import Mesh, boundary_facets
+from fem_on.model.problem import Scales
+from fem_on.plotting.style import COLOURS, frame_map, label, literal, map_shape, moment, new_figure
+from fem_on.studies.fitting.inference import Estimate
+from fem_on.studies.fitting.parameters import HORIZON
+from fem_on.studies.fitting.residuals import Comparison
+
+_LARGEST_RESIDUAL = 4.0
+
+
+def draw_fitted(comparison: Comparison, mesh: Mesh, scales: Scales) -> Figure:
+    """The fitted density at each time, under the densities that the observations stand for."""
+    points, places = scales.place(mesh.points), scales.place(comparison.points)
+    figure, panels = _by_period(comparison, mesh, scales)
+    top = max(comparison.fitted.max(), np.quantile(comparison.implied, 0.98))
+    colours = {"cmap": COLOURS, "norm": PowerNorm(0.5, 0, top)}
+    for period, (panel, fitted) in enumerate(zip(panels, comparison.fitted, strict=True)):
+        rows = comparison.periods == period
+        if mesh.dim == 1:
+            order = np.argsort(points[:, 0])
+            panel.plot(places[rows, 0], comparison.implied[rows], ".", color="0.3", label="observed")
+            panel.plot(points[order, 0], fitted[order], label="fitted")
+            panel.set_ylabel(label("density", scales.units))
+        else:
+            shaded = panel.tripcolor(*points.T, mesh.cells, fitted, shading="gouraud", **colours)
+            panel.scatter(
+                *places[rows].T,
+                _dot(rows),
+                comparison.implied[rows],
+                edgecolors="w",
+                linewidths=0.4,
+                **colours,
+            )
+    if mesh.dim == 1:
+        panels[0].legend(frameon=False, fontsize="small")
+    else:
+        figure.colorbar(shaded, ax=panels, label=f"{label('density', scales.units)}: fitted; dots observed")
+    return figure
+
+
+def draw_residuals(comparison: Comparison, mesh: Mesh, scales: Scales) -> Figure:
+    places, name = scales.place(comparison.points), "observed - fitted, in standard deviations"
+    figure, panels = _by_period(comparison, mesh, scales)
+    colours = {"cmap": "RdBu_r", "norm": Normalize(-_LARGEST_RESIDUAL, _LARGEST_RESIDUAL)}
+    for period, panel in enumerate(panels):
+        rows = comparison.periods == period
+        if mesh.dim == 1:
+            panel.axhspan(-2, 2, color="0.92")
+            panel.plot(places[rows, 0], comparison.residuals[rows], ".")
+        else:
+            dots = panel.scatter(
+                *places[rows].T,
+                _dot(rows),
+                comparison.residuals[rows],
+                edgecolors="0.5",
+                linewidths=0.3,
+                **colours,
+            )
+    if mesh.dim == 1:
+        figure.supylabel(name, fontsize="medium")
+    else:
+        figure.colorbar(dots, ax=panels, label=name, extend="both")
+    return figure
+
+
+def draw_profiles(estimates: Mapping[str, Estimate], top: float, cutoff: float) -> Figure:
+    """Each key's profile round its interval, and the horizon's whole profile."""
+    figure, panels = _panels(len(estimates) + (HORIZON in estimates), 3.0, share=False)
+    for panel, (key, estimate) in zip(panels, estimates.items(), strict=False):
+        values, falls = np.transpose(estimate.profile) - np.array([[0], [top]])
+        low, high = np.clip(estimate.interval, values[0] - np.ptp(values), values[-1] + np.ptp(values))
+        fine = np.union1d(values, np.linspace(low, high, 200).clip(values[0], values[-1]))
+        # The signed root of the fall is nearly linear, so it is what is interpolated.
+        roots = np.sign(values - estimate.value) * np.sqrt(np.maximum(-falls, 0))
+        panel.axvspan(low, high, color="0.92")
+        panel.axhline(-(cutoff**2) / 2, color="grey", linewidth=0.8)
+        panel.plot(fine, -(np.interp(fine, values, roots) ** 2), "C0-", values, falls, "C0.")
+        panel.set(xlabel=label(key, {key: estimate.unit}), ylabel="log-likelihood - best", ylim=(-8, 0.5))
+        if high > low:
+            panel.set_xlim(max(low - (high - low) / 2, 0 if low >= 0 else -math.inf), high + (high - low) / 2)
+        panel.locator_params(axis="x", nbins=4)
+        if key == HORIZON and values.any():
+            panels[-1].plot(values, falls, ".-")
+            panels[-1].set_xscale(
+                "symlog", linthresh=10 ** np.ceil(np.log10(values[values > 0].min())), linscale=0.5
+            )
+            panels[-1].set_yscale("symlog", linthresh=2)
+            panels[-1].set(
+                xlabel=f"{panel.get_xlabel()}; 0 is Keller-Segel", xlim=(0, None), ylim=(None, 0.5)
+            )
+    return figure
+
+
+def _dot(rows: Any) -> float:
+    return float(np.clip(4000 / max(rows.sum(), 1), 3, 36))
+
+
+def _panels(count: int, height: float, share: bool = True) -> tuple[Figure, list[Any]]:
+    rows = math.ceil(count / 4)
+    columns = math.ceil(count / rows)
+    figure = new_figure(3.6 * columns + 1, height * rows + 0.4)
+    panels = figure.subplots(rows, columns, sharex=share, sharey=share, squeeze=False).ravel()
+    for spare in panels[count:]:
+        spare.remove()
+    return figure, list(panels[:count])
+
+
+def _by_period(comparison: Comparison, mesh: Mesh, scales: Scales) -> tuple[Figure, list[Any]]:
+    points, units = scales.place(mesh.points), scales.units
+    figure, panels = _panels(
+        len(comparison.spans), 3.0 if mesh.dim == 1 else 3.3 * map_shape(points, units) + 0.6
+    )
+    for panel, (first, last) in zip(panels, comparison.spans, strict=True):
+        title = moment(first, units) + literal(f" to {last:.3g}") * bool(last > first)
+        panel.set_title(title, fontsize="medium")
+        panel.set_xlabel(label("x", units, "coordinates"))
+        if mesh.dim == 2:
+            frame_map(panel, points, units)
+            panel.add_collection(
+                LineCollection(list(points[boundary_facets(mesh)]), colors="0.25", linewidths=0.5)
+            )
+            panel.locator_params(nbins=4)
+            panel.label_outer()
+    return figure, panels

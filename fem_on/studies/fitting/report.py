@@ -1,0 +1,77 @@
+"""What a fit returns, and the files that it leaves."""
+
+import json
+from dataclasses import asdict, dataclass, fields
+from pathlib import Path
+from typing import Any
+
+from fem_on import __version__
+from fem_on.arrays import Floats
+from fem_on.case import Case
+from fem_on.data.scaling import Scaling
+from fem_on.geometry import Mesh
+from fem_on.model.problem import Scales
+from fem_on.output.files import SIGNATURE, replacing
+from fem_on.output.summary import plain
+from fem_on.studies.fitting.inference import Inference
+from fem_on.studies.fitting.likelihood import LEVEL
+from fem_on.studies.fitting.residuals import Comparison
+from fem_on.studies.tables import Row, write_table
+
+FORMAT = 1
+FILES = ("fit.json", "fitted.toml", "residuals.csv", "fitted.png", "residuals.png", "profiles.png")
+
+
+@dataclass(frozen=True, repr=False)
+class Fit(Inference):
+    """The outcome of a fit, in the user's units.
+
+    Attributes:
+        case: The case with the estimates in it.
+        observations: How many rows were used.
+        runs: How many runs of the model the fit took.
+        residuals: The rows of residuals.csv.
+    """
+
+    case: Case
+    observations: int
+    runs: int
+    notes: list[str]
+    residuals: list[Row]
+
+    def __repr__(self) -> str:
+        values = (f"{key} = {e.value:.4g} {e.unit}".strip() for key, e in self.estimates.items())
+        return f"<Fit: {', '.join(values)}; log-likelihood {self.log_likelihood:.2f}>"
+
+
+def coordinates(points: Floats, scaling: Scaling) -> dict[str, Floats]:
+    """Columns of places, headed and valued as a table of observations has them."""
+    placement = scaling.placement
+    names = ("lon", "lat") if placement.is_geographic(None) else ("x", "y")
+    return dict(zip(names, placement.to_file(points).T, strict=False))
+
+
+def as_rows(columns: dict[str, Any]) -> list[Row]:
+    return [dict(zip(columns, row, strict=True)) for row in zip(*map(plain, columns.values()), strict=True)]
+
+
+def write_fit(
+    folder: Path, fit: Fit, comparison: Comparison, mesh: Mesh, scales: Scales, cutoff: float
+) -> None:
+    import tomli_w
+
+    from fem_on.plotting.style import save_figure
+    from fem_on.studies.fitting import charts
+
+    record = {"format": f"fit {SIGNATURE}", "format_version": FORMAT, "version": __version__, "level": LEVEL}
+    record |= {f.name: getattr(fit, f.name) for f in fields(fit) if f.name != "residuals"}
+    record["estimates"] = {key: asdict(estimate) for key, estimate in fit.estimates.items()}
+    record |= {"planning": fit.planning and asdict(fit.planning), "case": fit.case.to_dict()}
+    with replacing(folder / FILES[0], durable=True) as draft:
+        draft.write_text(json.dumps(plain(record), indent=2, allow_nan=False) + "\n")
+    with replacing(folder / FILES[1]) as draft:
+        draft.write_text(f"# The fitted case, {SIGNATURE}.\n\n{tomli_w.dumps(fit.case.to_dict())}", "utf-8")
+    write_table(folder / FILES[2], fit.residuals)
+    save_figure(charts.draw_fitted(comparison, mesh, scales), folder / FILES[3])
+    save_figure(charts.draw_residuals(comparison, mesh, scales), folder / FILES[4])
+    save_figure(charts.draw_profiles(fit.estimates, fit.log_likelihood, cutoff), folder / FILES[5])

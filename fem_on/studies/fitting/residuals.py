@@ -1,0 +1,81 @@
+"""Observed against expected, row by row. Positions are first counted in the squares of a grid."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import stats
+
+from fem_on.arrays import Floats, Integers
+from fem_on.geometry import Mesh
+from fem_on.geometry.cutting import pixel_weights
+from fem_on.studies.fitting.likelihood import Likelihood
+from fem_on.studies.fitting.prediction import Predictor
+
+_MOST_PERIODS = 12
+# The grid for positions has about this many individuals in a square, and at most this many squares across.
+_PER_SQUARE, _MOST_ACROSS = 25, {1: 40, 2: 16}
+# A misfit is warned of when it is both this many times the expected variance, and this unlikely by chance.
+_SCATTER, _CHANCE = 1.5, 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """Rows that each belong to a period: a time observed or, where there are many, a span of them.
+
+    Attributes:
+        spans: The first and the last time of each period.
+        fitted: The fitted density at the vertices, for each period.
+        points: Dimensionless; the centroid, for a region or a square.
+        residuals: Observed less expected, in standard deviations.
+        implied: The density that each observation stands for.
+    """
+
+    spans: Floats
+    fitted: Floats
+    periods: Integers
+    times: Floats
+    points: Floats
+    observed: Floats
+    expected: Floats
+    residuals: Floats
+    implied: Floats
+
+    def scatter(self, estimated: int) -> float | None:
+        """For counts: their variance over what was assumed, if that is clearly too much."""
+        residuals = self.residuals[self.expected >= 1]
+        total, spare = float(residuals @ residuals), len(residuals) - estimated
+        clear = spare > 0 and total > _SCATTER * spare and stats.chi2.sf(total, spare) < _CHANCE
+        return total / spare if clear else None
+
+
+def compare(predictor: Predictor, likelihood: Likelihood, densities: Floats) -> Comparison:
+    rows, mesh = predictor.observations, predictor.mesh
+    groups = np.array_split(np.unique(rows.times), min(len(np.unique(rows.times)), _MOST_PERIODS))
+    spans = np.array([(group[0], group[-1]) for group in groups])
+    periods = np.searchsorted(spans[:, 1], rows.times)
+    blends = np.array([predictor.in_time[periods == period].mean(axis=0) for period in range(len(spans))])
+    fitted = blends @ densities
+    if rows.kind != "positions":
+        predicted = predictor(densities)
+        factor = likelihood.factor(predicted)
+        residuals = (rows.values / factor - predicted) / likelihood.deviation(predicted, predicted)
+        points, implied = predictor.in_space @ mesh.points, rows.values / (factor * predictor.exposure)
+        return Comparison(
+            spans, fitted, periods, rows.times, points, rows.values, factor * predicted, residuals, implied
+        )
+
+    across = np.clip((len(periods) / len(spans) / _PER_SQUARE) ** (1 / mesh.dim), 4, _MOST_ACROSS[mesh.dim])
+    low, side = mesh.points.min(axis=0), np.ptp(mesh.points, axis=0).max() / int(across)
+    counts = np.ceil(np.ptp(mesh.points, axis=0) / side - 1e-9).astype(int)
+    volumes = mesh.volumes * predictor.weights.sum() / mesh.volumes.sum()
+    weights = pixel_weights(Mesh(((mesh.points - low) / side).clip(0, counts), mesh.cells), counts, volumes)
+    squares = np.ravel_multi_index(tuple(((rows.points - low) // side).astype(int).T), counts, "clip", "F")
+    observed = np.zeros((len(spans), weights.shape[0]))
+    np.add.at(observed, (periods, squares), 1)
+    sizes, totals = weights.sum(axis=1), np.bincount(periods)
+    expected = totals[:, None] * (weights @ (blends @ predictor.seen(densities)).T).T
+    period, square = np.nonzero(expected > 0)
+    seen, due = observed[period, square], expected[period, square]
+    implied = seen / (totals[period] * sizes[square]) * (fitted @ predictor.weights)[period]
+    points, times = (weights @ mesh.points)[square] / sizes[square, None], spans.mean(axis=1)[period]
+    return Comparison(spans, fitted, period, times, points, seen, due, (seen - due) / np.sqrt(due), implied)

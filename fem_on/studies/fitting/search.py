@@ -1,0 +1,195 @@
+"""Maximum likelihood in few runs of the model.
+
+The prediction is linearised in the parameters, at one run for each. SciPy maximises the exact likelihood of
+that linear model inside a trust region, and one more run tests the step.
+
+A search is a generator. It yields the trials that it needs, and is sent their predictions, with None for a
+run that failed. So several searches can share a batch of runs, and none needs to know how runs are made.
+"""
+
+import math
+from collections.abc import Generator, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize
+
+from fem_on.arrays import Floats
+from fem_on.studies.fitting.likelihood import Likelihood
+from fem_on.studies.fitting.parameters import Parameter
+
+# The step of a difference quotient, over the parameter's size. It is large because the solver's choice of
+# steps and slices makes a prediction jump by a fraction of solver.accuracy.
+_DIFFERENCE = 0.03
+# A search ends when it expects to gain less log-likelihood than this, which is a fifth of a standard error.
+_GAIN = 0.02
+# Far below the best point so far, it may also leave this share of the gap.
+_SHARE_OF_GAP = 0.1
+# After a step shorter than this, over the size, the old slopes are tried before new ones are run.
+_SHORT = 0.15
+_MOST_STEPS = 40
+_FLOOR = 0.05  # a linearised prediction that must be positive keeps this share of its value
+
+
+class Trial(NamedTuple):
+    point: tuple[float, ...]
+    finer: Literal["space", "time"] | None = None
+
+
+type Search[T] = Generator[list[Trial], list[Floats | None], T]
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    """Where a search ended. If its first runs failed, the log-likelihood is minus infinity.
+
+    Attributes:
+        slopes: The derivative of the prediction, by the number of each parameter that was searched over.
+    """
+
+    point: Floats
+    log_likelihood: float
+    predicted: Floats
+    slopes: dict[int, Floats]
+    converged: bool = True
+
+    @property
+    def failed(self) -> bool:
+        return self.log_likelihood == -math.inf
+
+
+def abreast[T](searches: Iterable[Search[T]]) -> Search[list[T]]:
+    """Several searches as one, whose batches hold the trials of them all."""
+    running = dict(enumerate(searches))
+    results: dict[int, T] = {}
+    replies: dict[int, list[Floats | None] | None] = dict.fromkeys(running)
+    while True:
+        wanted = {}
+        for number, reply in replies.items():
+            try:
+                wanted[number] = running[number].send(reply)  # type: ignore[arg-type]
+            except StopIteration as stop:
+                results[number] = stop.value
+        if not wanted:
+            return [results[number] for number in running]
+        answers = iter((yield [trial for trials in wanted.values() for trial in trials]))
+        replies = {number: [next(answers) for _ in trials] for number, trials in wanted.items()}
+
+
+class Objective:
+    """The likelihood as a function of the parameters.
+
+    Attributes:
+        stage: What the fit is doing, for the progress bar.
+        highest: The highest log-likelihood of any run so far, and its point.
+    """
+
+    def __init__(self, parameters: Sequence[Parameter], likelihood: Likelihood) -> None:
+        self.parameters, self.likelihood, self.stage = parameters, likelihood, "searching"
+        self.start, self.low, self.high = np.array([(p.start, p.low, p.high) for p in parameters]).T
+        self.highest = (-math.inf, self.start)
+
+    def predict(self, points: Sequence[Floats]) -> Search[list[Floats | None]]:
+        predictions = yield [Trial(tuple(point.tolist())) for point in points]
+        for point, predicted in zip(points, predictions, strict=True):
+            if predicted is not None and (value := self.likelihood(predicted)[0]) > self.highest[0]:
+                self.highest = value, point
+        return predictions
+
+    def sizes(self, point: Floats) -> Floats:
+        return np.array([parameter.size(x) for parameter, x in zip(self.parameters, point, strict=True)])
+
+    def maximise(
+        self, point: Floats, free: Sequence[int], slopes: dict[int, Floats] | None = None
+    ) -> Search[Optimum]:
+        """Over the parameters numbered in `free`. Given `slopes` from nearby, one run may be enough."""
+        fresh, radius = slopes is None, 1.0
+        if slopes is None:
+            predicted, slopes = yield from self._linearised(point, free)
+        else:
+            (predicted,) = yield from self.predict([point])
+        for _ in range(_MOST_STEPS):
+            if predicted is None or slopes is None:
+                return Optimum(point, -math.inf, np.empty(0), {})
+            value = self.likelihood(predicted)[0]
+            best = self._best_linear(point, predicted, {j: slopes[j] for j in free}, radius)
+            gain = best.log_likelihood - value
+            length = float(np.abs((best.point - point) / self.sizes(point)).max())
+            gap = self.highest[0] - best.log_likelihood if fresh and length < 0.99 else 0.0
+            if gain < _GAIN + _SHARE_OF_GAP * max(gap - 5, 0.0):
+                return best
+            if fresh:
+                (tested,) = yield from self.predict([best.point])
+                gained = -math.inf if tested is None else self.likelihood(tested)[0] - value
+                radius = length / 3 if gained < gain / 4 else max(radius, 2 * length)
+                if gained <= 0:
+                    continue
+                point, predicted, fresh = best.point, tested, False
+                if length < _SHORT:
+                    continue
+            slopes, fresh = (yield from self._linearised(point, free, predicted))[1], True
+            if slopes is None and predicted is not None:
+                return Optimum(point, self.likelihood(predicted)[0], predicted, best.slopes, False)
+        return Optimum(best.point, best.log_likelihood, best.predicted, best.slopes, False)
+
+    def jacobian(self, optimum: Optimum, columns: Sequence[int]) -> Floats:
+        """J, in standard deviations for each unit of the coordinates: J^T J is Fisher's information."""
+        steps, base = _DIFFERENCE * self.sizes(optimum.point), optimum.predicted
+        rows = [
+            self.likelihood.difference(self._floored(base + steps[j] * optimum.slopes[j], base), base)
+            / steps[j]
+            for j in columns
+        ]
+        return np.reshape(rows, (len(columns), len(base))).T
+
+    def _linearised(
+        self, point: Floats, free: Sequence[int], predicted: Floats | None = None
+    ) -> Search[tuple[Floats | None, dict[int, Floats] | None]]:
+        """The prediction and its slopes. A step that meets a bound or fails is taken the other way."""
+        up = np.minimum(_DIFFERENCE * self.sizes(point), self.high - point)
+        down = np.minimum(_DIFFERENCE * self.sizes(point), point - self.low)
+        axes, slopes = np.eye(len(point)), dict[int, Floats]()
+        for steps in (np.where(up >= down, up, -down), np.where(up >= down, -down, up)):
+            todo = [j for j in free if j not in slopes and steps[j]]
+            points = [point + steps[j] * axes[j] for j in todo]
+            moved = yield from self.predict(points + [point] * (predicted is None))
+            predicted = moved.pop() if predicted is None else predicted
+            if predicted is None:
+                break
+            found = zip(todo, moved, strict=True)
+            slopes |= {j: (there - predicted) / steps[j] for j, there in found if there is not None}
+            if len(slopes) == len(free):
+                return predicted, slopes
+        return predicted, None
+
+    def _floored(self, linear: Floats, predicted: Floats) -> Floats:
+        return np.maximum(linear, _FLOOR * predicted) if self.likelihood.positive else linear
+
+    def _best_linear(
+        self, point: Floats, predicted: Floats, slopes: dict[int, Floats], radius: float
+    ) -> Optimum:
+        here = Optimum(point, self.likelihood(predicted)[0], predicted, slopes)
+        if not (free := list(slopes)):
+            return here
+        reach = (radius * self.sizes(point))[free]
+        # SciPy works in about standard errors, which makes the problem well scaled.
+        scale = np.linalg.norm(self.jacobian(here, free), axis=0) + 1 / reach
+        matrix = np.array(list(slopes.values())) / scale[:, None]
+
+        def loss(step: Floats) -> tuple[float, Floats]:
+            linear = predicted + step @ matrix
+            floored = self._floored(linear, predicted)
+            value, gradient = self.likelihood(floored)
+            return here.log_likelihood - value, -matrix @ (gradient * (floored == linear))
+
+        room = (
+            np.maximum(self.low - point, -radius * self.sizes(point))[free],
+            np.minimum((self.high - point)[free], reach),
+        )
+        limits = np.transpose(room) * scale[:, None]
+        found = minimize(loss, np.zeros(len(free)), jac=True, bounds=limits, method="L-BFGS-B", tol=1e-5)
+        moved = point.copy()
+        moved[free] += found.x / scale
+        linear = self._floored(predicted + found.x @ matrix, predicted)
+        return Optimum(moved.clip(self.low, self.high), here.log_likelihood - found.fun, linear, slopes)
