@@ -46,7 +46,9 @@ def is_text(head: bytes) -> bool:
     text = head.decode(_encoding(head), "ignore")
     # A grid of 16-bit numbers can pass for UTF-16, but not for mostly Latin text.
     wide = _encoding(head) != "utf-8" and 2 * len(text.encode("ascii", "ignore")) < len(text)
-    return not wide and not re.search(r"[\x00-\x08\x0e-\x19]", text.rstrip("\x1a\0"))
+    # A few control characters may be strays, but not in the first bytes, where a format has its signature.
+    controls = [found.start() for found in re.finditer(r"[\x00-\x08\x0e-\x19]", text.rstrip("\x1a\0"))]
+    return not wide and 50 * len(controls) <= len(text) and min(controls, default=20) >= 20
 
 
 def require_file(path: Path) -> None:

@@ -181,10 +181,8 @@ DATA = Table(
 
 def _field(*variables: str, **more: Check) -> Table:
     patches = listing(PATCH, _MOST_PATCHES, alone=True)
-    return Table(
-        {"patches": patches, "formula": values.formula(*variables), "data": DATA, "function": _function}
-        | more
-    )
+    formula = values.formula(*variables)
+    return Table({"patches": patches, "formula": formula, "data": DATA, "function": _function, **more})
 
 
 _COMPONENT: Check = _field(*PLACE, "t", unit=values.text)

@@ -55,18 +55,32 @@ def choose_columns(table: Table, time: int | None, scaling: Scaling) -> list[int
 
 
 def _value_columns(table: Table, kinds: dict[int, str], scaling: Scaling) -> list[int]:
-    """The columns that could be the measurement. Serial numbers, times and coordinates cannot."""
+    """The columns that could best be the measurement, with a warning if the choice is a close one."""
     if named := [index for index in kinds if table.words[index] == "value"]:
         return named
-    others = {*TIMES, *(_COORDINATES if scaling.domain.dim == 2 else ())}
-    kinds = {index: kind for index, kind in kinds.items() if table.words[index] not in others}
-    numbers, truths = ([index for index in kinds if kinds[index] == kind] for kind in ("numbers", "truths"))
-    if len(numbers) == 1 and truths:
-        scaling.warnings.append(
-            f"{table.path.name}: the column {table.title(numbers[0])} is taken as the value, and not "
-            f"{table.title(truths[0])}. To settle it, name one in {table.key}.columns."
+    numbers, truths, unlikely = list[int](), list[int](), list[int]()
+    for index, kind in kinds.items():
+        if scaling.domain.dim == 2 and table.words[index] in _COORDINATES:
+            continue
+        if kind == "serials" or (kind == "numbers" and table.words[index] in TIMES):
+            unlikely.append(index)
+        elif kind in ("numbers", "truths"):
+            (numbers if kind == "numbers" else truths).append(index)
+    best = numbers or truths or unlikely
+    # Serial numbers usually come first, and T is as often a temperature as a time.
+    doubtful = [
+        index for index in unlikely if table.words[index] == "t" or (index and kinds[index] == "serials")
+    ]
+    rivals = [index for index in truths + doubtful if index not in best]
+    if len(best) == 1 and (rivals or best == unlikely):
+        doubt = (
+            f"and not {table.title(rivals[0])}" if rivals else "though it looks like serial numbers or times"
         )
-    return numbers or truths
+        scaling.warnings.append(
+            f"{table.path.name}: the values are taken from {table.title(best[0])}, {doubt}. "
+            f"To settle it, name the column in {table.key}.columns."
+        )
+    return best
 
 
 def crs_of(table: Table, axes: list[int], scaling: Scaling) -> str | None:

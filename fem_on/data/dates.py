@@ -16,6 +16,7 @@ from fem_on.wording import shown
 # A number in the case's unit of time, a quantity such as "2 day", or a date in any calendar.
 type Stamp = Any
 
+_FIELDS = ("year", "month", "day", "hour", "minute", "second", "microsecond")
 _CLOCK = r"(?:[T ,]+\d\d?:\d\d[\d:.]*\s*(?:[AP]M)?\s*(?:Z|UTC|GMT|[-+]\d\d:?\d*)?)?"
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _IN_WORDS = rf"(?:\d\d?[- ]{_MONTH}|{_MONTH} \d\d?,?)[- ]\d{{4}}"
@@ -90,17 +91,19 @@ def is_dated(stamp: Stamp) -> bool:
 def seconds_after(start: Stamp, date: Stamp, key: str) -> float:
     """Reckoned in the calendar of `date`, which in a climate model may have no leap years."""
     if not isinstance(date, datetime):
-        import cftime
-
         try:
-            start = cftime.datetime(
-                *start.timetuple()[:6], calendar=date.calendar, has_year_zero=date.has_year_zero
-            )
+            start = date.replace(**{name: getattr(start, name) for name in _FIELDS})
         except ValueError:
             raise InputError(
                 f"{key} has the calendar {date.calendar}, which has no {written(start)}."
             ) from None
     return float((date - start).total_seconds())
+
+
+def year_of(stamp: Stamp) -> float:
+    """The mean length of a year in days, in the calendar of a date."""
+    days = {"noleap": 365, "all_leap": 366, "360_day": 360, "julian": 365.25}
+    return days.get(getattr(stamp, "calendar", ""), 365.2425)
 
 
 def elapsed(stamps: Sequence[Stamp], key: str, scaling: Scaling) -> Floats:
@@ -110,7 +113,7 @@ def elapsed(stamps: Sequence[Stamp], key: str, scaling: Scaling) -> Floats:
         if dates or any(isinstance(stamp, str) for stamp in stamps):
             raise InputError(
                 f"{key} has dates or times with a unit, so the case needs [units] with, say, "
-                'diffusivity = "200 m^2/day".'
+                'diffusivity = "200 m^2/day". Or give plain numbers as its times.'
             )
         return np.array(stamps, float)
     if dates and scaling.start is None:

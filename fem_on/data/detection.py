@@ -63,4 +63,6 @@ def _zipped(path: Path) -> Format:
         names = archive.namelist()
     if "xl/workbook.bin" in names or "content.xml" in names:
         raise InputError(f"{path} is a spreadsheet in a format that is not read. Save it as .xlsx or CSV.")
+    if len(names) == 1 and Path(names[0]).suffix.lower() in (".csv", ".tsv", ".txt", ".nc"):
+        raise InputError(f"{path} is a zip file, and only a layer of points is read from one. Unzip it.")
     return "workbook" if "xl/workbook.xml" in names or path.suffix.lower() == ".xlsx" else "gdal"

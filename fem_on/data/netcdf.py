@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from fem_on.arrays import Floats
+from fem_on.arrays import Floats, Integers
 from fem_on.data.coverage import Source, Stack
 from fem_on.data.dates import Stamp
 from fem_on.data.missing import without_fill
@@ -54,8 +54,16 @@ def open_netcdf(path: Path, key: str, options: Mapping[str, Any], scaling: Scali
         variable = dataset[name]
         crs = options.get("crs") or _crs(variable, dataset, _role(variable[axes[0]]), path, key, scaling)
         scaling.compare_systems(path, crs)
-        places = [_in_map_unit(variable[axis], crs, scaling) for axis in axes]
+        places = [_in_map_unit(variable[axis].squeeze(drop=True), crs, scaling) for axis in axes]
         space = {dimension for place in places for dimension in place.dims}
+        if len(space) > 2:
+            raise InputError(
+                f"The places of {name} in {path} change with time or depth. Regrid it to fixed ones."
+            )
+        if any(_role(array) == "time" and space & {*array.dims} for array in variable.coords.values()):
+            scaling.warnings.append(
+                f"{path.name} has a time for each place. All are taken as one steady field."
+            )
         clocks = [
             c for c in variable.coords.values() if _role(c) == "time" and c.ndim < 2 and not space & {*c.dims}
         ]
@@ -97,21 +105,25 @@ def _opened(path: Path) -> Iterator[tuple[Any, Any]]:
             xarray.open_dataset(path, engine=engine, decode_cf=False, cache=False) as stored,
         ):
             decoded = xarray.decode_cf(stored, decode_times=False, decode_timedelta=False)
-            yield stored, decoded.set_coords([name for name in decoded if _role(decoded[name], strict=True)])
+            # Some files do not mark their coordinates as such. Among data, T is a temperature.
+            yield (
+                stored,
+                decoded.set_coords([name for name in decoded if name != "T" and _role(decoded[name])]),
+            )
     except (OSError, ValueError, TypeError, KeyError, IndexError, RuntimeError) as error:
         raise InputError(
             f"{path} is damaged, cut short or not NetCDF ({shown(error)}). Export it again."
         ) from None
 
 
-def _role(array: Any, strict: bool = False) -> str | None:
-    """With `strict`, a name such as T is not enough: among data, that is a temperature."""
-    clues = [array.attrs.get("units"), array.attrs.get("standard_name"), array.name, array.attrs.get("axis")]
-    for clue in clues:
+def _role(array: Any) -> str | None:
+    units, standard_name, axis = (
+        str(array.attrs.get(name, "")) for name in ("units", "standard_name", "axis")
+    )
+    # A unit of one letter, such as t for tonnes, says nothing.
+    for clue in (units if len(units) > 1 else "", standard_name, str(array.name), axis):
         for role, pattern in _ROLES.items():
-            if re.fullmatch(pattern, str(clue), re.IGNORECASE) and not (
-                strict and len(str(clue)) == 1 < array.ndim
-            ):
+            if re.fullmatch(pattern, clue, re.IGNORECASE):
                 return role
     return None
 
@@ -220,7 +232,7 @@ def _read(
     with _opened(path) as (stored, _):
         variable = stored.variables[layout.name]
 
-        def read(index: int, window: Mapping[str, slice]) -> Floats:
+        def read(index: int, window: Mapping[str, Any]) -> Floats:
             part = variable.isel({**layout.fixed, **window, **({layout.time: index} if layout.time else {})})
             return _unpacked(
                 part.load().transpose(*window).values, variable.attrs, path.name, key, options, scaling
@@ -228,15 +240,14 @@ def _read(
 
         x, y = layout.places[0], layout.places[-1]
         if x.ndim == y.ndim == 1 and x.dims != y.dims:
-            grid = Grid.between(
-                x.values, y.values, layout.crs, scaling.placement.is_geographic(layout.crs), path
-            )
+            degrees = scaling.placement.is_geographic(layout.crs)
+            along, order = _round_domain(x.values, layout.crs, scaling) if degrees else (x.values, None)
+
+            def read_window(index: int, rows: slice, columns: slice) -> Floats:
+                return read(index, {y.dims[0]: rows, x.dims[0]: columns if order is None else order[columns]})
+
             return read_rasters(
-                grid,
-                indices,
-                lambda index, rows, columns: read(index, {y.dims[0]: rows, x.dims[0]: columns}),
-                path,
-                scaling,
+                Grid.between(along, y.values, layout.crs, path), indices, read_window, path, scaling
             )
         # Curved and unstructured grids are joined by triangles, as stations are.
         arrays = xarray.broadcast(*layout.places)
@@ -249,6 +260,15 @@ def _read(
             known = np.isfinite(values) & np.isfinite(places).all(axis=1)
             sources.append(stations.joined(places[known], values[known]))
         return list(sources)
+
+
+def _round_domain(longitudes: Floats, crs: str | None, scaling: Scaling) -> tuple[Floats, Integers | None]:
+    """Longitudes with no jump. Those of a whole globe are put in a new order, with their seam far away."""
+    longitudes = np.unwrap(longitudes, period=360)
+    if np.ptp(longitudes) + 1.5 * np.abs(np.diff(longitudes)).max() < 360:
+        return longitudes, None
+    seam = np.round(scaling.placement.to_crs(scaling.probes[:1], crs)[0, 0]) - 180
+    return np.unique(np.round((longitudes - seam) % 360 + seam, 9), return_index=True)
 
 
 def _near_domain(places: Floats, crs: str | None, scaling: Scaling) -> tuple[slice, ...]:

@@ -32,9 +32,9 @@ class Grid:
     centres: tuple[Floats, ...] = ()
 
     @staticmethod
-    def between(x: Floats, y: Floats, crs: str | None, degrees: bool, path: Path) -> "Grid":
+    def between(x: Floats, y: Floats, crs: str | None, path: Path) -> "Grid":
         """The grid whose cells have these centres."""
-        centres = (np.unwrap(x, period=360) if degrees else x, y)
+        centres = (x, y)
         if not all((np.diff(along) > 0).all() or (np.diff(along) < 0).all() for along in centres):
             raise InputError(f"The coordinates in {path} neither rise nor fall steadily. Sort the grid.")
         return Grid((len(x), len(y)), np.eye(2, 3), crs, centres)

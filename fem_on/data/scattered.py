@@ -24,8 +24,8 @@ from fem_on.wording import place
 _MARGIN, _WIDEST_BLANK = 0.75, 3.0
 # As a share of the domain's size: how far interpolation is trusted between transects or clusters.
 _BRIDGE = 0.15
-# In mean spacings: the longest side of a triangle that is kept though it leads away from the domain.
-_LONGEST_REACH = 10.0
+# A triangle that leads away from the domain is dropped if it is this many times as long as is usual over it.
+_LONGEST_REACH = 5.0
 _FEWEST_CELLS = 4
 
 
@@ -125,8 +125,9 @@ class Stations:
         # A station far away, such as one at 0, 0, must not widen the spacing nor draw triangles over blanks.
         near = scaling.is_near(mesh.points)[mesh.cells].all(axis=1)
         spacing = _mean_spacing(mesh, near) if near.sum() >= _FEWEST_CELLS else _mean_spacing(mesh, None)
-        cells = mesh.cells[near | (_longest_sides(mesh.points, mesh.cells) <= _LONGEST_REACH * spacing)]
-        cells = cells if len(cells) else mesh.cells
+        sides = _longest_sides(mesh.points, mesh.cells)
+        usual = np.quantile(sides[near], 0.9) if near.any() else np.median(sides)
+        cells = mesh.cells[near | (sides <= _LONGEST_REACH * max(usual, spacing))]
         used, renumbered = np.unique(cells, return_inverse=True)
         mesh = Mesh(mesh.points[used], renumbered.reshape(cells.shape))
         network = Network(mesh, _MARGIN * spacing, _WIDEST_BLANK * spacing, self._bridge)

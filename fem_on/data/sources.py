@@ -10,7 +10,7 @@ import numpy as np
 
 from fem_on.arrays import Floats
 from fem_on.data.coverage import BEYOND, Source, Stack, check_cover
-from fem_on.data.dates import Stamp, date_in, described, elapsed, is_dated, seconds_after, stamp_of
+from fem_on.data.dates import Stamp, date_in, described, elapsed, is_dated, seconds_after, stamp_of, year_of
 from fem_on.data.detection import format_of
 from fem_on.data.fingerprint import digest
 from fem_on.data.grids import open_text_grid, open_with_gdal
@@ -21,7 +21,7 @@ from fem_on.data.saved_run import read_frame
 from fem_on.data.scaling import Scaling
 from fem_on.data.scattered import on_mesh, open_table
 from fem_on.data.series import Series, needed
-from fem_on.data.units import conversion, label
+from fem_on.data.units import conversion, label, split_quantity
 from fem_on.errors import InputError
 from fem_on.wording import shown
 
@@ -92,7 +92,7 @@ def read_data(options: Mapping[str, Any], key: str, scaling: Scaling, unit: Any,
     name = names[0] if len(names) == 1 else f"{key}.files"
     slots = [(title, index) for title, stack in stacks.items() for index in range(len(stack.stamps))]
     times, order, at = np.zeros(1), np.zeros(1, int), 0.0
-    if len(slots) > 1:
+    if len(slots) > 1 or len(options.get("times", ())) > 1:
         times, order, at = _times(_stamps(stacks, key, options), name, key, options, scaling, steady)
     elif "run" not in options:
         for option in sorted({"time", "beyond", "period"} & set(options)):
@@ -215,6 +215,9 @@ def _times(
         nearest = np.clip(0.0, times.min(), times.max())
         return *needed(times, nearest, nearest, name, key, options, scaling), nearest
     times = elapsed(stamps, key, scaling)
+    years, unit = split_quantity(str(options.get("period", ""))) or (0, "")
+    if unit.lower() in ("year", "years", "yr", "a"):  # a climatology must keep step with its own calendar
+        options = {**options, "period": f"{years * year_of(stamps[0])!r} day"}
     if at is not None or steady:
         at = float(elapsed([at or 0.0], f"{key}.time", scaling)[0])
         return *needed(times, at, at, name, key, options, scaling), at

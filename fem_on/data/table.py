@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -31,11 +32,12 @@ from fem_on.wording import listed, shown, suggestion
 PLANE = (("x", "easting", "east", "utmx", "xcoord"), ("y", "northing", "north", "utmy", "ycoord"))
 DEGREES = (("lon", "long", "lng", "longitude", "decimallongitude"), ("lat", "latitude", "decimallatitude"))
 _LABEL = re.compile(
-    r"|unnamed\d*|index|no|nr|num|number|row|rownames?|code|name|[fogu]?id\d*|cat"
+    r"|unnamed\d*|index|no|nr|row|rownames?|[fogu]?id\d*"
     r"|(object|gbif|station|stn|site|sample|point|plot|record|transect|cast|tag)(id|no|nr|num|number|code)?"
 )
 _TOTAL = re.compile(r"(grand |sub-?)?(totals?|totale|sum|summe|gesamt|mean|average)\W*", re.IGNORECASE)
 _TIME_UNIT = re.compile(r"(?:^|[\W_])(s|sec|min|h|hr|d|yr|(?:second|minute|hour|day|week|month|year)s?)\W*$")
+_KML_STYLE = ("altitudeMode", "tessellate", "extrude", "visibility", "drawOrder", "icon", "begin", "end")
 # How many rows are searched for the header, and how many show what a column holds.
 _TOP, _SAMPLE = 200, 1000
 # Fewer measurements than this may well be different whole numbers in a narrow range.
@@ -99,12 +101,16 @@ class Table:
         return [row.cells[index] if index < len(row.cells) else "" for row in self.rows]
 
     def holds(self, index: int) -> str:
-        """What most of a column holds: "numbers", "truths", "serials" (which only name rows) or "text"."""
-        cells = [cell for cell in self.cells(index) if cell.lower() not in MISSING][:_SAMPLE]
+        """What most of a column holds: "numbers", "truths" or "text".
+
+        Columns that only name the rows are "labels" by their heading, or "serials" by their numbers.
+        """
+        column = (row.cells[index] for row in self.rows if index < len(row.cells))
+        cells = list(islice((cell for cell in column if cell.lower() not in MISSING), _SAMPLE))
         if _LABEL.fullmatch(self.words[index]) and any(self.header):
-            return "serials"
+            return "labels"
         if re.search(r"[\W_](?i:id)$|[a-z]I[Dd]$", self.header[index]):
-            return "serials"
+            return "labels"
         if cells and all(cell.lower() in TRUTH for cell in cells):
             return "truths"
         if 2 * sum(map(is_number, cells)) <= len(cells):
@@ -138,6 +144,11 @@ class Table:
             return list(map(dict(zip(present, dates, strict=True)).get, range(len(cells))))
         unit = physical and _TIME_UNIT.search(_name(self.header[index]))
         times = self.numbers(index).tolist()
+        if "date" in self.words[index] and not unit and all(20_000 < times[row] < 70_000 for row in present):
+            raise InputError(
+                f"{self.path}: {self.title(index)} holds a spreadsheet's day numbers. Write the dates as "
+                "2024-05-31."
+            )
         return [None if np.isnan(time) else f"{time!r} {unit[1]}" if unit else time for time in times]
 
 
@@ -194,13 +205,14 @@ def _read_points(path: Path, key: str, scaling: Scaling, options: Mapping[str, A
     if not is_point.all():
         scaling.notes.append(f"{path.name}: {(~is_point).sum():,} features are not points, and are left out.")
     places, features = shapely.get_coordinates(np.where(is_point, layer.shapes, None), return_index=True)
-    columns = [*places.T, *(values[features] for values in layer.columns.values())]
+    names = [name for name in layer.columns if layer.format != "kml" or name not in _KML_STYLE]
+    columns = [*places.T, *(layer.columns[name][features] for name in names)]
     rows = [Row(int(n) + 1, list(map(as_cell, cells))) for n, *cells in zip(features, *columns, strict=True)]
     # GeoJSON that names no system is in degrees by its standard, but is also used for plain coordinates.
     degrees = layer.crs is None and layer.format != "other" and (np.abs(places) <= [360, 90]).all()
     axes = ["longitude", "latitude"] if degrees and scaling.placement.projection else ["x", "y"]
     options = {"crs": layer.crs, **options} if layer.crs else options
-    return Table(path, key, options, [*axes, *layer.columns], rows, is_layer=True)
+    return Table(path, key, options, [*axes, *names], rows, is_layer=True)
 
 
 def _name(cell: str) -> str:

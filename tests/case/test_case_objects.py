@@ -99,5 +99,5 @@ def test_unusable_objects(comm):
         localise(small_case(domain=dolfinx.mesh.create_unit_cube(comm, 1, 1, 1)))
     with pytest.raises(InputError, match="scalar"):
         small_case(initial=function_on(square, ("P", 1, (2,)), lambda x: x[:2]))
-    with pytest.raises(InputError, match=r"does not cover 7\d"):
+    with pytest.raises(InputError, match=r"has no data for 7\d"):
         resolve(localise(small_case(initial=function_on(square, ("P", 1), lambda x: x[0]))))

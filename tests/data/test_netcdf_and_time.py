@@ -244,3 +244,27 @@ def test_history_covers_the_data_up_to_a_time_and_no_further(tmp_path):
     )
     assert short.identity == long.identity and short.history(8) == long.history(8) == changed.history(8)
     assert long.history(8.1) != changed.history(8.1)
+
+
+def test_a_climatology_keeps_step_with_its_calendar(tmp_path):
+    time = ("time", [0, 90, 270], {"units": "days since 0001-01-01", "calendar": "360_day"})
+    values = (("time", "y", "x"), np.multiply.outer([1, 4, 2], PLANE))
+    data = {"file": write_netcdf(tmp_path / "a.nc", {"T": values}, x=X, y=X, time=time)}
+    case = dated_case(data | {"beyond": "repeat", "period": "1 year"}, start="2024-02-01")
+    assert multiple(resolve(case), 0) == pytest.approx(2)
+
+
+@pytest.mark.parametrize("engine", ["h5netcdf", "scipy"])
+def test_a_global_grid_has_no_seam(tmp_path, engine):
+    lon, lat = np.arange(0.25, 360, 0.5), np.array([-2.0, 2.0])
+    write_netcdf(
+        tmp_path / "a.nc",
+        {"s": (("lat", "lon"), np.tile((lon + 180) % 360, (2, 1)))},
+        engine,
+        lon=lon,
+        lat=lat,
+    )
+    problem = from_file(
+        tmp_path, None, {"file": write_outline(tmp_path / "a.geojson", -0.5), "rescale": True}, "a.nc"
+    )
+    assert problem.stimulant(POINTS) == pytest.approx(180 + problem.scales.extra(POINTS)["longitude"])

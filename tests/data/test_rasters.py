@@ -1,6 +1,7 @@
 """Rasters, and the values that mark missing data in them and in tables."""
 
 import pickle
+import struct
 
 import numpy as np
 import pytest
@@ -196,3 +197,32 @@ def test_a_prj_beside_a_tiff_places_it(tmp_path):
 def test_refusals_name_the_file_and_the_cause(tmp_path, content, message):
     with pytest.raises(InputError, match=rf"odd\.dat.*{message}"):
         from_file(tmp_path, content, name="odd.dat")
+
+
+def test_an_arcinfo_grid(tmp_path):
+    """GDAL cannot write one, so this is a single uncompressed tile of floats, put together by hand."""
+    (folder := tmp_path / "food").mkdir()
+    header = bytearray(b"GRID1.2".ljust(308, b"\0"))
+    struct.pack_into(">ii", header, 16, 2, 0)
+    struct.pack_into(">dd", header, 256, 0.1, 0.1)
+    struct.pack_into(">iiiii", header, 288, 1, 1, 10, 1, 10)
+
+    def indexed(body):
+        return (
+            b"\0\0\x27\x0a\xff\xff\xfc\x14".ljust(24, b"\0")
+            + struct.pack(">i72x", 50 + len(body) // 2)
+            + body
+        )
+
+    (folder / "hdr.adf").write_bytes(header)
+    (folder / "dblbnd.adf").write_bytes(struct.pack(">4d", -0.5, -0.5, 0.5, 0.5))
+    (folder / "sta.adf").write_bytes(struct.pack(">4d", 1.65, 4.35, 3, 1))
+    (folder / "w001001.adf").write_bytes(
+        indexed(struct.pack(">H", 200) + plane_cells().astype(">f4").tobytes())
+    )
+    (folder / "w001001x.adf").write_bytes(indexed(struct.pack(">ii", 50, 200)))
+    points = spread(reach=0.45)
+    for name in ("food", "food/hdr.adf"):
+        np.testing.assert_allclose(
+            from_file(tmp_path, None, name=name).stimulant(points), plane(points), rtol=1e-6
+        )

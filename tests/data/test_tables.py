@@ -88,11 +88,7 @@ def test_tables_as_people_save_them(tmp_path, name):
         (TABLE.replace("0.0,0.0", '"0.0,0.0'), "line 14.*not a number"),
         (NAMED.replace('rth",0.0,0.0', "rth,0.0,0.0"), "line 14.*quote"),
         (with_column("OBJECTID", range(25), "x,y"), "not clear which columns"),
-        (
-            with_column("Probe", np.random.default_rng(0).permutation(25) + 100, "x,y"),
-            "not clear which columns",
-        ),
-        (with_column("year", [2023, 2024] * 13, "x,y"), "not clear which columns"),
+        (TABLE.replace("0.25,0.25", "0.25\0,0.25"), "not a text file"),
         ("x,y,v\n1,0,2,5\n2,1,3,5\n3,0,1,5\n", "line 2 has 4 cells"),
         (GERMAN + "0.1;0;2\n", "line 27.*decimal mark"),
         ("x;y;v\n-1;-1;1.234\n1;-1;2\n0;3;2\n", "line 2.*decimals or thousands"),
@@ -244,7 +240,7 @@ def test_a_workbook(tmp_path):
         from_file(tmp_path, (tmp_path / "May.xlsx").read_bytes()[:900], name="cut.xlsx")
 
 
-@pytest.mark.parametrize("name", ["a.gpkg", "a.shp", "b.geojson"])
+@pytest.mark.parametrize("name", ["a.gpkg", "a.shp", "b.geojson", "a.kml"])
 def test_a_layer_of_points(tmp_path, name):
     import pyogrio.raw
     import pyproj
@@ -252,15 +248,37 @@ def test_a_layer_of_points(tmp_path, name):
 
     offsets = lattice((-0.6, -0.6), (0.6, 0.6), 12)
     places, crs = offsets + np.array([33.5, -0.5]), "EPSG:4326"
-    if name != "b.geojson":
+    if name in ("a.gpkg", "a.shp"):
         crs = "EPSG:32636"
         places = np.column_stack(pyproj.Proj(crs)(*places.T))
     columns = [np.arange(len(places)), plane(offsets)]
     blobs = shapely.to_wkb(shapely.points(places))
-    pyogrio.raw.write(tmp_path / name, blobs, columns, ["site_id", "chl"], geometry_type="Point", crs=crs)
+    pyogrio.raw.write(
+        tmp_path / name,
+        blobs,
+        columns,
+        ["site_id", "chl"],
+        geometry_type="Point",
+        crs=crs,
+        driver="LIBKML" if name == "a.kml" else None,
+    )
     problem = from_file(
         tmp_path, None, {"file": write_outline(tmp_path / "a.geojson"), "rescale": True}, name
     )
     place = problem.scales.extra(points := spread(reach=0.4))
     expected = plane(np.column_stack([place["longitude"] - 33.5, place["latitude"] + 0.5]))
     np.testing.assert_allclose(problem.stimulant(points), expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("heading", "cells"),
+    [("Probe", np.random.default_rng(0).permutation(25) + 100), ("year", [2023, 2024] * 13)],
+)
+def test_an_unlikely_column_is_taken_last_and_with_a_warning(tmp_path, heading, cells):
+    assert said(from_file(tmp_path, with_column(heading, cells, "x,y")).warnings, f"from '{heading}', though")
+    assert said(from_file(tmp_path, with_column(heading, cells)).notes, "the values from 'food'")
+
+
+def test_transects_that_run_past_the_domain_still_cover_it(tmp_path):
+    lines = np.array([(x, y) for x in np.linspace(-1, 1, 800) for y in np.linspace(-0.75, 0.75, 6)])
+    np.testing.assert_allclose(from_file(tmp_path, table_text(lines)).stimulant(spread()), plane(spread()))
