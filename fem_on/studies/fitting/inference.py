@@ -19,6 +19,8 @@ from fem_on.studies.fitting.search import Objective, Optimum, Search, Trial, abr
 _BETTER, _MOST_RESTARTS = 0.3, 2
 # The numerical error is warned of above this share of the statistical half-width.
 _MATTERS = 0.5
+# The log-likelihood that a first guess and an estimate may leave: one standard error, and a thirtieth of one.
+_ROUGHLY, _CLOSELY = 0.5, 5e-4
 _CONFOUNDED = 0.99
 
 
@@ -79,7 +81,7 @@ def first_guess(objective: Objective) -> Search[Floats]:
     at_horizon = np.array([parameter.key == HORIZON for parameter in objective.parameters])
     start = objective.start
     found = yield from objective.maximise(
-        np.where(at_horizon, 0.0, start), np.flatnonzero(~at_horizon).tolist()
+        np.where(at_horizon, 0.0, start), np.flatnonzero(~at_horizon).tolist(), enough=_ROUGHLY
     )
     return np.where(at_horizon, start, found.point)
 
@@ -97,7 +99,7 @@ def infer(objective: Objective, start: Floats) -> Search[tuple[Inference, Optimu
     for _ in range(_MOST_RESTARTS + 1):
         objective.stage = "refining"
         if profile is None:
-            fits = [best := (yield from objective.maximise(start, smooth))]
+            fits = [best := (yield from objective.maximise(start, smooth, enough=_CLOSELY))]
         if best.failed if profile is None else not profile.allowed:
             raise SolveError("The model could not be run at the fit's starting values.")
         if profile is not None:

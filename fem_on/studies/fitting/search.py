@@ -22,7 +22,7 @@ from fem_on.studies.fitting.parameters import Parameter
 # The step of a difference quotient, over the parameter's size. It is large because the solver's choice of
 # steps and slices makes a prediction jump by a fraction of solver.accuracy.
 _DIFFERENCE = 0.03
-# A search ends when it expects to gain less log-likelihood than this, which is a fifth of a standard error.
+# By default a search ends when it expects to gain less log-likelihood than this: a fifth of a standard error.
 _GAIN = 0.02
 # Far below the best point so far, it may also leave this share of the gap.
 _SHARE_OF_GAP = 0.1
@@ -101,9 +101,17 @@ class Objective:
         return np.array([parameter.size(x) for parameter, x in zip(self.parameters, point, strict=True)])
 
     def maximise(
-        self, point: Floats, free: Sequence[int], slopes: dict[int, Floats] | None = None
+        self,
+        point: Floats,
+        free: Sequence[int],
+        slopes: dict[int, Floats] | None = None,
+        enough: float = _GAIN,
     ) -> Search[Optimum]:
-        """Over the parameters numbered in `free`. Given `slopes` from nearby, one run may be enough."""
+        """Over the parameters numbered in `free`. Given `slopes` from nearby, one run may do.
+
+        Args:
+            enough: The gain in log-likelihood that is not worth another run.
+        """
         fresh, radius = slopes is None, 1.0
         if slopes is None:
             predicted, slopes = yield from self._linearised(point, free)
@@ -117,7 +125,7 @@ class Objective:
             gain = best.log_likelihood - value
             length = float(np.abs((best.point - point) / self.sizes(point)).max())
             gap = self.highest[0] - best.log_likelihood if fresh and length < 0.99 else 0.0
-            if gain < _GAIN + _SHARE_OF_GAP * max(gap - 5, 0.0):
+            if gain < enough + _SHARE_OF_GAP * max(gap - 5, 0.0):
                 return best
             if fresh:
                 (tested,) = yield from self.predict([best.point])
