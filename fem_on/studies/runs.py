@@ -56,6 +56,8 @@ class Run:
         # These count only where they are set, so that the runs in stores of format 1 keep their names.
         if problem.numerics.window in ("newton", "paths"):
             facts.append(problem.numerics.window)
+        if history := problem.history(schedule.end):
+            facts.append(history)
         if self.mesh is not None:
             facts.append(hashlib.sha256(self.mesh.points.tobytes() + self.mesh.cells.tobytes()).hexdigest())
         text = json.dumps(facts, sort_keys=True, default=repr)

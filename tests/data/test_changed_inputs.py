@@ -50,7 +50,7 @@ def test_a_run_resumes_while_the_data_that_it_used_is_unchanged(tmp_path):
         fem_on.run(case, tmp_path / "run", resume=True)
 
 
-@pytest.mark.parametrize("overwrite", [True])
+@pytest.mark.parametrize("overwrite", [False, True])
 def test_a_study_runs_again_after_its_function_changed(tmp_path, overwrite):
     def uptake(size, folder):
         case = small_case(**LINE, stimulant=bloom(size))
