@@ -82,10 +82,11 @@ def test_kml_folders_are_taken_together(tmp_path):
         ring = f"<outerBoundaryIs>{ring}</outerBoundaryIs>"
         return f"<Folder><name>{name}</name><Placemark><Polygon>{ring}</Polygon></Placemark></Folder>"
 
-    folders = folder("water", SHORE) + folder("land", ISLAND)
+    folders = folder("sjö", SHORE) + folder("land", ISLAND)
     path = tmp_path / "a.kml"
-    path.write_text(f'<kml xmlns="http://www.opengis.net/kml/2.2"><Document>{folders}</Document></kml>')
-    assert (read_domain(path).holes, read_domain(path, layer="water").holes) == (1, 0)
+    document = f'<kml xmlns="http://www.opengis.net/kml/2.2"><Document>{folders}</Document></kml>'
+    path.write_text(f'<?xml version="1.0" encoding="windows-1252"?>{document}', "cp1252")
+    assert (read_domain(path).holes, read_domain(path, layer="sjö").holes) == (1, 0)
 
 
 def test_a_layer_of_points_with_its_columns(tmp_path):
@@ -251,7 +252,8 @@ def test_links_in_a_file_are_not_followed(tmp_path, monkeypatch):
             f"<SourceFilename>/vsicurl/{url}</SourceFilename></SimpleSource></VRTRasterBand></VRTDataset>"
         )
         layer = f'<OGRVRTDataSource><OGRVRTLayer name="a"><SrcDataSource>{url}</SrcDataSource></OGRVRTLayer>'
-        for name, text in {"a.tif": raster, "a.gpkg": f"{layer}</OGRVRTDataSource>"}.items():
+        kml = f"<kml><NetworkLink><Link><href>{url}</href></Link></NetworkLink></kml>"
+        for name, text in {"a.tif": raster, "a.gpkg": f"{layer}</OGRVRTDataSource>", "a.kml": kml}.items():
             (tmp_path / name).write_text(text)
             with pytest.raises(InputError, match="links are not followed"):
                 read_domain(tmp_path / name)

@@ -59,6 +59,8 @@ def read_domain(path: str | os.PathLike[str], *, crs: str | None = None, layer: 
 @contextmanager
 def reading(path: Path) -> Iterator[None]:
     """Refuse a missing or empty file, and name the file in any error of the block."""
+    if path.is_dir():
+        raise InputError(f"{path} is not a file. In a folder, name the .shp or hdr.adf, or gdb in a .gdb.")
     require_file(path)
     try:
         if not path.stat().st_size:

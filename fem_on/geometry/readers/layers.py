@@ -1,9 +1,11 @@
 """A layer of polygons, lines or points, from any vector file that GDAL reads, zipped or not."""
 
+import re
 import zipfile
 import zlib
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -17,6 +19,7 @@ from fem_on.geometry.readers import geojson
 from fem_on.geometry.readers.gdal import INDIRECT_DRIVERS, OFFLINE, UnknownFormat, crs_of, start_of
 from fem_on.geometry.readers.isolated import run_worker
 from fem_on.geometry.readers.plain import sidecar
+from fem_on.text import read_text
 
 # For each kind of layer: the dimensions that will do, best first, and GDAL's names for such layers.
 _KINDS = {"polygon": ((2, 1), ["Polygon", "Surface", "Line", "Curve"]), "point": ((0,), ["Point"])}
@@ -148,6 +151,9 @@ def _linked(source: Path, link: Path) -> Path:
     """Link a file and its sidecars under a plain name, as GDAL interprets names and writes beside files."""
     if source.suffix.lower() == ".shp":
         _check_shapefile(source)
+    if source.suffix.lower() == ".kml":
+        link.with_suffix(".kml").write_text(_xml_text(source), "utf-8")
+        return link.with_suffix(".kml")
     if source.parent.suffix.lower() == ".gdb":  # a geodatabase is a folder
         source = source.parent
     for part in source.absolute().parent.iterdir():
@@ -159,6 +165,21 @@ def _linked(source: Path, link: Path) -> Path:
             if not alias.is_symlink():
                 alias.symlink_to(part)
     return link.with_name(link.name + source.suffix.lower())
+
+
+def _xml_text(path: Path) -> str:
+    """Decoded as it declares, and without the declaration: GDAL's KML parser knows no legacy encodings."""
+    text = read_text(path, strict=False)
+    if declared := re.match(
+        rb"""<\?xml[^>]*encoding=["'](?!utf)([\w-]+)""", start_of(path, 200), re.IGNORECASE
+    ):
+        with suppress(LookupError):
+            text = path.read_bytes().decode(declared[1].decode(), "replace")
+    if "<NetworkLink" in text and "<coordinates" not in text:
+        raise InputError(
+            "It only links to other files, and links are not followed. Save the shapes themselves."
+        )
+    return re.sub(r"\A\s*<\?xml.*?\?>", "", text)
 
 
 def _check_shapefile(path: Path) -> None:
