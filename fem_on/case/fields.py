@@ -146,7 +146,7 @@ def _takes_time(function: Callable[..., Any]) -> bool:
 def build_field(
     name: str, table: Mapping[str, Any], scaling: Scaling, unit: Any, fingerprints: dict[str, Any]
 ) -> Field:
-    """The field in the user's `unit`, adding to `fingerprints` the fingerprints of its data and functions."""
+    """The field in the user's `unit`. Its data and functions are entered in `fingerprints` by case key."""
     placement = scaling.placement
     parts: dict[str, Part] = {}
     features: Features = ()

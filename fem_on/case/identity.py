@@ -19,8 +19,10 @@ from fem_on.errors import InputError
 _FREE = re.compile(
     r"time\.end|fit\..*|output\.(?!coordinates).*|solver\.(linear|max_iterations|petsc.*)|.+\.data\.(files?|run|times?|beyond|period)"
 )
+# Ends the key of a fingerprint that is a function of how far the run goes.
 HISTORY = ".history"
-# Dimensionless, and the same whatever the end time, which may change on resuming.
+# Dimensionless, and the same whatever the end time, which may change on resuming. Stored runs
+# depend on these times; `of_function_until` samples the times of the run itself.
 _PROBE_TIMES = (0.0, 1.3e-5, 1.7e-4, 1.1e-3, 0.0137, 0.113, 1.19, 13.1)
 # A function is sampled as finely in time as the solvers search it for pulses, at a few points that differ
 # from one time to the next. At a few times it is sampled at more points than a default mesh has vertices.

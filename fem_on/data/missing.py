@@ -15,6 +15,7 @@ _HUGE = 1e15
 _CUSTOMARY = re.compile(r"99+0*|8888+|7777+|12[78]|255|3276[678]|6553[45]|214748364[678]|429496729[45]")
 # How many times the range of the other values a number must stand from them to be doubted. Skewed counts
 # can have one value far above the rest, so a lone number with no customary digits needs the larger gap.
+# These limits were set by judgement, and are tested on common fill values and on skewed and coded data.
 _APART, _FAR_APART = 3, 1000
 # Fewer different values than this may be the codes of classes, which can lie at any distance.
 _CONTINUOUS = 10

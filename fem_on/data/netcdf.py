@@ -60,30 +60,15 @@ def open_netcdf(path: Path, key: str, options: Mapping[str, Any], scaling: Scali
             raise InputError(
                 f"The places of {name} in {path} change with time or depth. Regrid it to fixed ones."
             )
-        if any(_role(array) == "time" and space & {*array.dims} for array in variable.coords.values()):
-            scaling.warnings.append(
-                f"{path.name} has a time for each place. All are taken as one steady field."
-            )
-        clocks = [
-            c for c in variable.coords.values() if _role(c) == "time" and c.ndim < 2 and not space & {*c.dims}
-        ]
-        clock = max(clocks, key=lambda clock: (clock.size, clock.name in variable.dims), default=None)
-        others = [d for d in variable.dims if d not in space and (clock is None or d not in clock.dims)]
-        time = clock.dims[0] if clock is not None and clock.ndim else None
+        time, stamps = _time_axis(variable, space, path, key, options, scaling)
+        others = [dimension for dimension in variable.dims if dimension not in (*space, time)]
         selected = options.get("select", {})
-        if time is None and "times" in options:  # they are those of the one dimension that is left
-            time = next(
-                (d for d in others if variable.sizes[d] == len(options["times"]) > 1 and d not in selected),
-                None,
-            )
         for unknown in sorted(set(selected) - set(others)):
             raise InputError(
                 f"{key}.select names {shown(unknown)}, but {name} in {path} has "
                 f"{listed(others) or 'nothing'} to select from."
             )
-        fixed = {d: _selected(variable, d, selected, path, key) for d in others if d != time}
-        count = variable.sizes[time] if time else 1
-        stamps = [None] * count if clock is None or "times" in options else _stamps(clock, path, key, scaling)
+        fixed = {dimension: _selected(variable, dimension, selected, path, key) for dimension in others}
         unit = str(variable.attrs.get("units", "")).strip() or None
     scaling.notes.append(
         f"{path.name}: the variable {shown(name)} is read" + (f", in {shown(unit)}." if unit else ".")
@@ -197,6 +182,24 @@ def _selected(variable: Any, dimension: str, selected: Mapping[str, float], path
             f"{{ {dimension} = {levels[0]:.5g} }}."
         )
     return index
+
+
+def _time_axis(
+    variable: Any, space: set[str], path: Path, key: str, options: Mapping[str, Any], scaling: Scaling
+) -> tuple[str | None, list[Stamp]]:
+    """The dimension along which time runs, if any, and the time of each snapshot where the file gives it."""
+    clocks = [array for array in variable.coords.values() if _role(array) == "time"]
+    if any(space & {*clock.dims} for clock in clocks):
+        scaling.warnings.append(f"{path.name} has a time for each place. All are taken as one steady field.")
+    if clocks := [clock for clock in clocks if clock.ndim < 2 and not space & {*clock.dims}]:
+        clock = max(clocks, key=lambda clock: (clock.size, clock.name in variable.dims))
+        stamps = [None] * clock.size if "times" in options else _stamps(clock, path, key, scaling)
+        return next(iter(clock.dims), None), stamps
+    # Times that the case lists belong to a dimension of their length, such as the months of a climatology.
+    for dimension, size in variable.sizes.items():
+        if size == len(options.get("times", ())) and dimension not in (*space, *options.get("select", ())):
+            return dimension, [None] * size
+    return None, [None]
 
 
 def _stamps(clock: Any, path: Path, key: str, scaling: Scaling) -> list[Stamp]:

@@ -36,7 +36,7 @@ def read_frame(table: Mapping[str, Any], key: str, scaling: Scaling, unit: Any) 
         raise InputError(f"The run in {folder} is {mesh.dim}D, but the domain is {scaling.domain.dim}D.")
     values = fields[name]
     if scaling.units and name in labels:
-        hint = f" That is the unit of the earlier run's {name}."
+        hint = f" That is the unit of the saved run's {name}."
         # A stimulant in arbitrary units may be made from any field.
         if not unit.dimensionless:
             values = values * Units.convert(f"1 {labels[name]}", key, unit, hint)
@@ -49,7 +49,7 @@ def read_frame(table: Mapping[str, Any], key: str, scaling: Scaling, unit: Any) 
 
 
 def _summary(folder: Path) -> tuple[Mapping[str, Any], Mapping[str, str]]:
-    """The earlier case, and the units of its results."""
+    """The run's case, and the units of its results."""
     if not (folder / "fields.pvd").is_file():
         raise InputError(f"{folder} is not the folder of a run: it has no fields.pvd.")
     path = folder / "summary.json"

@@ -20,7 +20,8 @@ from fem_on.errors import InputError
 from fem_on.geometry import Locator, Mesh
 from fem_on.wording import place
 
-# In mean spacings: how far a measurement speaks for the land outside the outermost ones, and among them.
+# These four limits were set by judgement.
+# In mean spacings: how far a measurement is taken to hold outside the outermost ones, and among them.
 _MARGIN, _WIDEST_BLANK = 0.75, 3.0
 # As a share of the domain's size: how far interpolation is trusted between transects or clusters.
 _BRIDGE = 0.15

@@ -30,7 +30,7 @@ def write_run(folder, case):
 
 @pytest.mark.parametrize("coordinates", ["file", "projected", "scaled"])
 @pytest.mark.parametrize("write", [write_rectangle, write_outline])
-def test_a_frame_of_an_earlier_run(tmp_path, write, coordinates):
+def test_a_frame_of_a_saved_run(tmp_path, write, coordinates):
     file = write(tmp_path / ("a.xdmf" if write is write_rectangle else "a.geojson"))
     case = small_case(domain={"file": file, "rescale": True}, initial="3 + x - 2*y")
     write_run(tmp_path / "run", case.replace({"output.coordinates": coordinates}))
@@ -41,7 +41,7 @@ def test_a_frame_of_an_earlier_run(tmp_path, write, coordinates):
         resolve(case.replace({"initial.data.time": 2}))
 
 
-def test_an_earlier_run_in_other_units(tmp_path):
+def test_a_saved_run_in_other_units(tmp_path):
     case = small_case(
         domain={"shape": "square", "size": "2 km"},
         stimulant="x",

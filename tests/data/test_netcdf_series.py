@@ -268,3 +268,9 @@ def test_a_global_grid_has_no_seam(tmp_path, engine):
         tmp_path, None, {"file": write_outline(tmp_path / "a.geojson", -0.5), "rescale": True}, "a.nc"
     )
     assert problem.stimulant(POINTS) == pytest.approx(180 + problem.scales.extra(POINTS)["longitude"])
+
+
+def test_listed_times_find_their_dimension(tmp_path):
+    file = write_netcdf(tmp_path / "a.nc", {"s": (("season", "y", "x"), [PLANE, 3 * PLANE])})
+    problem = resolve(dated_case({"file": file, "times": [0, "2 day"], "beyond": "repeat"}))
+    assert [multiple(problem, time) for time in (1, 3, 4, 6)] == pytest.approx([2, 2, 1, 3])
