@@ -19,6 +19,8 @@ _SPREAD = 256
 _PLACES, _GLANCES, _AIMED = 20_000, 5, 16
 # Of the field's whole range. A pulse of full height is then cut into eight parts.
 _CHANGE = 0.25
+# The largest jumps are placed to a billionth of the run, for at most as many samples again.
+_MOST_JUMPS, _BISECTIONS = 100, 20
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -70,9 +72,23 @@ def timeline_of(sample: Callable[[Floats, float], Floats], probes: Floats, end: 
     values = _until_undefined(sample, probes, times)
     exposure = float(np.abs(values[:, :_SPREAD]).mean() * end)
     values, times = values.reshape(len(values), -1), times[: len(values)]
-    travelled = np.cumsum(np.abs(np.diff(values, axis=0)).max(axis=1))
-    strides = np.floor(travelled / (_CHANGE * np.ptp(values, axis=0).max() + 1e-300))
-    return Timeline(times[1:][np.diff(strides, prepend=0) > 0], exposure)
+    strides = np.abs(np.diff(values, axis=0)).max(axis=1) / (_CHANGE * np.ptp(values, axis=0).max() + 1e-300)
+    changes, jumps = times[1:].copy(), np.flatnonzero(strides >= 1)
+    for k in jumps[np.argsort(-strides[jumps])[:_MOST_JUMPS]]:
+        changes[k] = _before_jump(
+            lambda time: sample(probes, time).ravel(), times[k : k + 2], values[k : k + 2]
+        )
+    return Timeline(changes[np.diff(np.floor(np.cumsum(strides)), prepend=0) > 0], exposure)
+
+
+def _before_jump(sample: Callable[[float], Floats], times: Floats, values: Floats) -> float:
+    """The last time at which the field is nearer the first of two values. A step can end there cleanly."""
+    low, high = times
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        from_first, from_second = np.abs(sample(middle) - values).max(axis=1)
+        low, high = (middle, high) if from_first <= from_second else (low, middle)
+    return low
 
 
 def _probes(sample: Callable[[Floats, float], Floats], mesh: Mesh, end: float) -> Floats:

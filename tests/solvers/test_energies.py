@@ -145,6 +145,7 @@ def test_uptake_of_a_fading_stimulant(tau):
         ("(t > 0.722)*(t < 0.734)", 0.012),
         ("exp(-((t - 0.513)/0.004)**2)", 0.004 * np.sqrt(np.pi)),
         ("sin(12*pi*t)**2", 0.5),
+        ("1 + 9*max(0, 1 - abs(t - 0.6)/0.1)", 1.9),
     ],
 )
 def test_stimulants_that_fade_in_flash_or_cycle_are_followed(course, integral, tau):

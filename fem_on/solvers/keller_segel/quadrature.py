@@ -78,7 +78,7 @@ def _split(whole: Expression, dim: int) -> tuple[list[Pointwise], Pointwise]:
     source.require([s.rho, s.a, *s.c, s.x], "The source in the Keller-Segel form")
     for part in flux:
         part.require([s.rho, *s.p, s.a, *s.c, s.x], "The flux in the Keller-Segel form")
-        if not (part.degrees(s.rho) == {1} and part.degrees(*s.p) <= {0, 1}):
+        if not (part.degrees(s.rho) <= {1} and part.degrees(*s.p) <= {0, 1}):
             raise InputError(
                 "The flux in the Keller-Segel form must be rho times an affine function of grad mu."
             )

@@ -18,6 +18,7 @@ from fem_on.solvers.keller_segel.fluxes import Edges, Slopes
 from fem_on.solvers.keller_segel.quadrature import Coefficients
 from fem_on.solvers.keller_segel.signal import SlowSignal
 from fem_on.solvers.reactions import Reactions
+from fem_on.solvers.stepper import State
 
 # These decide the cost and not the answer, as a stage that fails is retried with a shorter step.
 # docs/schemes.md says how much each matters.
@@ -51,6 +52,7 @@ class StageSolver:
     """Newton's method, keeping its factorisation for as long as it converges quickly.
 
     Attributes:
+        transient: Whether the stimulant or the current changes.
         constant: Whether the equation is linear and steady, so that a factor serves all steps of one length.
     """
 
@@ -69,9 +71,9 @@ class StageSolver:
         self._tolerance, self._most = tolerance, most or _NEWTON_STEPS
         self.edges = Edges(transport, coefficients, energy.entropy)
         self.edges.bend(energy.landscape(0.0))
-        self._transient = energy.transient or coefficients.timeline is not None
+        self.transient = energy.transient or coefficients.timeline is not None
         self._linear = not (energy.locals or energy.poisson or coefficients.grows or reactions.eats)
-        self.constant = self._linear and not self._transient
+        self.constant = self._linear and not self.transient
         self._matrix = Matrix(context, self._space.size, *transport.pattern)
         vertices = self._space.vertices
         self._on_trial = (
@@ -100,14 +102,10 @@ class StageSolver:
 
     def __call__(self, guess: Floats, base: Unknowns, time: float, length: float, first: bool) -> Stage:
         """Solves a stage from a `guess` of the density. The `first` of a step linearises afresh."""
-        landscape = self._energy.landscape(time)
-        if self._coefficients.timeline is not None:
-            self.edges.set_time(time)
-        if self._transient:
-            self.edges.bend(landscape)
+        landscape = self._set_time(time)
         if not self._linear:
             return self._iterate(guess, base, landscape, time, length, first)
-        if self._slopes is None or self._transient:
+        if self._slopes is None or self.transient:
             self._factorise(self.edges.slopes(guess, landscape), length)
         elif abs(length - self._length) > 1e-12 * length:
             self._factorise(self._slopes, length)
@@ -115,6 +113,14 @@ class StageSolver:
         flux = self.edges.change(self._slopes, guess)
         step = self._solve(self._space.mass * (base["density"] - guess) - length * self.edges.outflow(flux))
         return Stage({"density": guess + step}, flux + self.edges.change(self._slopes, step))
+
+    def rate(self, state: State) -> Floats:
+        """The density's rate of change."""
+        energy, edges, density = self._energy, self.edges, state.density
+        potential = self._set_time(state.time, state.food) - energy.excess(density, 1)
+        potential += energy.attraction(density if state.source is None else state.source)
+        growth = self._coefficients.source(density, state.time)
+        return growth - edges.outflow(edges.flux(density, potential)) / self._space.mass
 
     def damped(self, error: Floats) -> Floats:
         """What one implicit stage leaves of an error, roughly."""
@@ -134,6 +140,15 @@ class StageSolver:
         options = self._context.factorisation("lu", self._space.vertices)
         self._solve, self._on_trial = Solver(self._context, "step", self._matrix.mat, options), False
         return True
+
+    def _set_time(self, time: float, food: Floats | None = None) -> Floats:
+        """Brings the edges up to date, and returns the landscape."""
+        landscape = self._energy.landscape(time, food)
+        if self._coefficients.timeline is not None:
+            self.edges.set_time(time)
+        if self.transient:
+            self.edges.bend(landscape)
+        return landscape
 
     def _iterate(
         self, density: Floats, base: Unknowns, landscape: Floats, time: float, length: float, stale: bool

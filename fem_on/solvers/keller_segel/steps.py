@@ -24,10 +24,15 @@ _BELOW_DIAGONAL = (np.empty(0), np.array([(1 - _GAMMA) / 2]), _WEIGHTS[:2])
 _TIMES = (_GAMMA, (1 + _GAMMA) / 2, 1.0)
 # The weights less those of a second-order method on the first two stages.
 _ERROR = _WEIGHTS - np.array([_GAMMA, 1 - 2 * _GAMMA, 0.0]) / (1 - _GAMMA)
+# No stage lies in the first two fifths of a step, where data that changes in time may have a kink. These
+# weights, less those of the rule that also uses the step's start, find one.
+_KINK = np.append(0.0, _WEIGHTS) - np.linalg.solve(np.vander([0.0, *_TIMES]).T, 1 / np.arange(4, 0, -1))
 
 # The estimate is of the embedded method. With this share, a whole run's error in time is tested to be
 # under a quarter of the accuracy.
 _SHARE_OF_ACCURACY = 0.3
+# The estimate at a kink is the error itself and no bound on it, so it gets this part of that share.
+_KINK_SHARE = 0.3
 # Newton's method leaves an error far below that of the step.
 _NEWTON_SHARE = 1e-3
 # The usual limits of a step-size controller: its margin, and the most that a step grows or shrinks by.
@@ -85,9 +90,7 @@ class KellerSegel:
 
     def _first_step(self, state: State) -> float:
         """The time in which a hundredth of the population would move at its first speed."""
-        energy, edges = self._energy, self._stage.edges
-        potential = energy.landscape(0.0) + energy.attraction(state.density) - energy.excess(state.density, 1)
-        speed = self._space.total(np.abs(edges.outflow(edges.flux(state.density, potential))))
+        speed = self._space.integral(np.abs(self._stage.rate(state)))
         mass = self._space.integral(state.density)
         return 0.01 / (speed / mass + 10 / self._space.diffusion_time)
 
@@ -210,19 +213,25 @@ class KellerSegel:
     ) -> list[float]:
         """Estimates of a step's relative errors: in the density, the uptake rate, the uptake and the rest."""
         space, energy, density = self._space, self._energy, result.density
+        off, uptake_kink = _ERROR @ increments["density"], 0.0
+        if self._stage.transient:
+            off += _KINK @ np.vstack([length * self._stage.rate(state), increments["density"]])
+            first = state.density * (energy.stimulant(state.time) if state.food is None else state.food)
+            uptake_kink = space.integral(_KINK @ np.vstack([length * first, uptakes]))
         # Stiff modes are damped by the method, so they are damped in its error estimate too.
-        off = np.abs(self._stage.damped(_ERROR @ increments["density"])) + np.abs(density - last["density"])
+        off = np.abs(self._stage.damped(off)) + np.abs(density - last["density"])
         given = np.abs(energy.stimulant(result.time))
         size = given if result.food is None else result.food
         mass, lost, rate, rate_off, uptake_off = space.add(
             np.stack([density, off, size * density, size * off, _ERROR @ uptakes]) @ space.mass
         )
+        uptake_off = max(abs(uptake_off), abs(uptake_kink) / _KINK_SHARE)
         rate += _LEAST_RATE * mass * space.maximum(given) + 1e-300
         least = 0.0 if energy.timeline is None else _LEAST_TOTAL * mass * energy.timeline.exposure
         errors = [
             lost / mass,
             rate_off / rate,
-            abs(uptake_off) / (abs(result.uptake) + length * rate + least),
+            uptake_off / (abs(result.uptake) + length * rate + least),
         ]
         if energy.pe2 > 0:
             # Attraction can grow a faint ripple into a cluster, so the ripple must be followed while faint.
