@@ -1,6 +1,7 @@
 """Named parts of the domain, from GIS files or from conditions such as "x > 0"."""
 
 import re
+import unicodedata
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from pathlib import Path
@@ -43,7 +44,8 @@ class Regions:
 
 def column_name(name: str) -> str:
     """A region's name as it stands in the headings of tables."""
-    return re.sub("_+", "_", "".join(c if f"_{c}".isidentifier() else "_" for c in name)).strip("_")
+    letters = unicodedata.normalize("NFC", name)
+    return re.sub("_+", "_", "".join(c if f"_{c}".isidentifier() else "_" for c in letters)).strip("_")
 
 
 def build_regions(

@@ -11,6 +11,7 @@ from fem_on.arrays import Flags, Floats, Integers
 from fem_on.case import Case, resolve, schema
 from fem_on.case.regions import column_name
 from fem_on.case.scales import build_scaling
+from fem_on.data.cells import MISSING
 from fem_on.data.columns import coordinate_columns, places_of
 from fem_on.data.dates import elapsed, is_dated
 from fem_on.data.scaling import Scaling
@@ -84,8 +85,9 @@ def read_observations(
         role: table.find(named[role]) if role in named else table.named(*names)
         for role, names in _HEADINGS.items()
     }
-    if found["time"] is None:  # as in time_h
-        found["time"] = next((k for k, word in enumerate(table.words) if word.startswith("time")), None)
+    for role in ("time", "density", "effort", "region"):
+        if found[role] is None:  # as in time_h or effort_hours
+            found[role] = next((k for k, word in enumerate(table.words) if word.startswith(role)), None)
     value = _VALUES.get(kind) if measured else None
     roles = [
         "time",
@@ -171,10 +173,14 @@ def _regions(table: Table, column: int | None, problem: Problem) -> Integers:
     if column is None:
         return np.full(len(table.lines), -1)
     names = problem.regions.names if problem.regions else ()
-    numbers = {"": -1, "NA": -1} | {column_name(name): number for number, name in enumerate(names)}
+    numbers = {column_name(name): number for number, name in enumerate(names)}
     numbers = {name.casefold(): number for name, number in numbers.items()} | numbers
-    keys = map(column_name, table.cells(column))
-    return np.array([numbers.get(key, numbers.get(key.casefold(), -2)) for key in keys])
+
+    def number(cell: str) -> int:
+        name = column_name(cell)
+        return numbers.get(name, numbers.get(name.casefold(), -1 if cell.lower() in MISSING else -2))
+
+    return np.array([number(cell) for cell in table.cells(column)])
 
 
 def _afloat(points: Floats, scaling: Scaling) -> tuple[Floats, Floats]:

@@ -116,7 +116,7 @@ def test_rows_are_moved_or_left_out_and_never_silently(tmp_path):
         "2024-05-03,33.5,-0.5,,1",
     ]
     bad += ["2024-05-03,33.5,-0.5,-9999,1", "2024-05-03,33.5,-0.5,2.5,1", "2024-05-03,33.5,-0.5,1,0"]
-    rows, scaling = read(tmp_path, "date,lon,lat,count,effort\n" + good + "\n".join(bad), "counts")
+    rows, scaling = read(tmp_path, "date,lon,lat,count,Effort_hours\n" + good + "\n".join(bad), "counts")
     assert rows.times.tolist() == pytest.approx([2] * 8 + [1.5])
     assert scaling.placement.to_file(rows.points[-1:])[0] == pytest.approx([33, -0.5], abs=1e-4)
     assert any("1 places just outside" in note for note in scaling.notes)
