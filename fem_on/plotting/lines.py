@@ -29,7 +29,7 @@ def snapshots(strips: Sequence[Strip], field: str) -> Figure:
     return figure
 
 
-def film(strips: Sequence[Strip], field: str) -> Iterator[Figure]:
+def animation(strips: Sequence[Strip], field: str) -> Iterator[Figure]:
     """One figure with the results side by side, brought to each time in turn."""
     figure = _panels(strips, field)
     lines = [panel.plot([], [])[0] for panel in figure.axes]

@@ -37,7 +37,7 @@ def snapshots(strips: Sequence[Strip], field: str) -> Figure:
     return figure
 
 
-def film(strips: Sequence[Strip], field: str) -> Iterator[Figure]:
+def animation(strips: Sequence[Strip], field: str) -> Iterator[Figure]:
     """One figure with the results side by side, brought to each time in turn."""
     scale = common_scale(strips)
     figure, axes = _grid(strips, field, scale, 1, len(strips), 4.2)

@@ -26,7 +26,7 @@ type Plottable = Result | str | os.PathLike[str]
 # Shares of the end time, crowded towards the start, where most happens.
 _MOMENTS = (0.0, 0.1, 0.35, 1.0)
 _MOST_SNAPSHOTS = 12
-_MOST_FILM_FRAMES = 150
+_MOST_ANIMATED = 150
 
 
 class Pictures(list[Figure]):
@@ -91,9 +91,9 @@ def plot(
         save_figure(curves, folder / CURVES)
     pictures = Pictures([drawing.snapshots(strips, field), curves])
     if animate:
-        moments = longest[np.unique(np.linspace(0, len(longest) - 1, _MOST_FILM_FRAMES).round().astype(int))]
+        moments = longest[np.unique(np.linspace(0, len(longest) - 1, _MOST_ANIMATED).round().astype(int))]
         strips = [Strip.nearest(name, result, field, moments) for name, result in named.items()]
-        pictures.animation = _as_gif(drawing.film(strips, field))
+        pictures.animation = _as_gif(drawing.animation(strips, field))
     if folder is None:
         return pictures
     save_figure(pictures[0], folder / SNAPSHOTS)

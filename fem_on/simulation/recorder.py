@@ -24,7 +24,8 @@ def restored(model: Discretisation, start: Start) -> tuple[State, Floats | None]
     """The state that `Recorder.checkpoint` saved, and the stationary density. Collective."""
     meta = start.meta
     arrays = {name: model.space.scatter(values) for name, values in start.arrays.items()}
-    parts = {name: arrays.get(name) for name in _ARRAYS} | {name: meta.get(name, 0.0) for name in _TOTALS}
+    parts: dict[str, Any] = {name: arrays.get(name) for name in _ARRAYS}
+    parts |= {name: meta.get(name, 0.0) for name in _TOTALS}
     energy = model.energy(parts["density"], meta["time"], parts["source"], parts["food"])
     return State(meta["time"], free_energy=energy, memory=meta["memory"], **parts), arrays.get("stationary")
 

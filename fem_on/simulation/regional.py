@@ -34,7 +34,7 @@ class RegionalTotals:
             self.uptakes = self.uptakes + self._space.add(self._weights @ state.taken)
 
     def columns(self, state: State) -> dict[str, float]:
-        scales, row = self._scales, {}
+        scales, row = self._scales, dict[str, float]()
         populations = self._space.add(self._weights @ state.density) * scales.mass
         uptakes = self.uptakes * (scales.stimulant * scales.mass * scales.time)
         for name, population, uptake in zip(self._names, populations, uptakes, strict=True):

@@ -138,7 +138,7 @@ class Report:
         return {
             "crs": systems.get(self._case["output"]["coordinates"]),
             "projected_crs": systems.get("projected"),
-            "start": start and start.isoformat(),
+            "start": start.isoformat() if start else None,
         }
 
     def _resolution(self, state: State) -> dict[str, Any]:

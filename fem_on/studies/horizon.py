@@ -20,6 +20,7 @@ from fem_on.studies.tables import Row, write_table
 _FILES = ("horizon.csv", "horizon.png")
 # In decades of tau / T: the limits, the part of them that is always scanned, and the spacing.
 _LIMITS, _SCANNED, _SPACING = (-3.0, 1.0), (-2.0, 0.0), 0.5
+_ROUND_OFF = 1e-7  # efficiencies this close are equal, as they are where nothing moves
 
 
 @dataclass(frozen=True)
@@ -85,7 +86,7 @@ def search(
     curve = _Curve(study, case)
     low, high = limits or _SCANNED
     curve.add(np.linspace(low, high, max(3, 1 + math.ceil((high - low) / _SPACING - 1e-9))).tolist())
-    noise = case.get("solver.accuracy")
+    accuracy = case.get("solver.accuracy")
     while limits is None:
         below, best, above = curve.bracket()
         onward = best + _SPACING * (-1 if best == below else 1)
@@ -95,7 +96,7 @@ def search(
     while not curve.is_flat():
         below, best, above = curve.bracket()
         wide = [side for side in (below, above) if abs(side - best) > math.log10(1 + tolerance)]
-        # A maximum may hide beside an end of the scan, but one look is enough for that.
+        # Where the best is at an end of the scan, its gap is halved once, in case it holds a maximum.
         if not wide or (best in (below, above) and abs(above - below) < 0.6 * _SPACING):
             break
         curve.add([(side + best) / 2 for side in wide])
@@ -103,7 +104,7 @@ def search(
     if verify:
         curve.add([best], verify=True)
     point = curve.points[best]
-    return curve.outcome(point.efficiency_error if verify else noise * abs(point.efficiency), verify)
+    return curve.outcome(point.efficiency_error if verify else accuracy * abs(point.efficiency), verify)
 
 
 class _Curve:
@@ -122,7 +123,7 @@ class _Curve:
         self.points = dict(sorted((self.points | dict(zip(taus, points, strict=True))).items()))
 
     def is_flat(self) -> bool:
-        return bool(np.ptp([point.efficiency for point in self.points.values()]) < 1e-7)
+        return bool(np.ptp([point.efficiency for point in self.points.values()]) < _ROUND_OFF)
 
     def bracket(self) -> tuple[float, float, float]:
         decades = list(self.points)
@@ -134,11 +135,11 @@ class _Curve:
         below, best, above = self.bracket()
         decades, values = np.array(list(self.points)), np.array([p.efficiency for p in self.points.values()])
         point = self.points[best]
-        interior = bool(point.efficiency - max(values[0], values[-1]) > error + 1e-7)
+        interior = bool(point.efficiency - max(values[0], values[-1]) > error + _ROUND_OFF)
         span = f"between tau = {end * 10 ** decades[0]:.3g} and {end * 10 ** decades[-1]:.3g} {unit}".strip()
         if interior:
             message = f"The efficiency has an interior maximum {span}."
-        elif below < best < above or np.ptp(values) <= error + 1e-7:
+        elif below < best < above or np.ptp(values) <= error + _ROUND_OFF:
             message = f"There is no interior maximum {span} that stands out from the error, {error:.1g}."
         else:
             side = "shortest" if best == below else "longest"

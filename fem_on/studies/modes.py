@@ -97,7 +97,7 @@ def find_peaks(
 
     roughness = _roughness(mesh, density)
 
-    def close(top: int, level: float, least: float = 0.0) -> None:
+    def judge(top: int, level: float, least: float = 0.0) -> None:
         prominence = float(density[top] - level)
         if prominence > max(max(noise, 1e-9) * density[top], least):
             above = np.isin(summit, hills[top]) * np.maximum(density - level, 0)
@@ -107,11 +107,11 @@ def find_peaks(
     for sides, level in zip(summit[passes].tolist(), density[passes].min(axis=1), strict=True):
         lower, higher = sorted((owner[side] for side in sides), key=rank.__getitem__)
         if lower != higher:
-            close(lower, level, _ABOVE_ROUGHNESS * roughness[lower])
+            judge(lower, level, _ABOVE_ROUGHNESS * roughness[lower])
             owner.update(dict.fromkeys(hills[lower], higher))
             hills[higher] += hills.pop(lower)
     for top in hills:
-        close(top, density[mesh.pieces == mesh.pieces[top]].min())
+        judge(top, density[mesh.pieces == mesh.pieces[top]].min())
     return sorted(peaks, key=lambda peak: -peak.prominence)
 
 

@@ -25,6 +25,7 @@ _SIGMA = "stimulant.patches.0.sigma"
 SHARES_OF_END = (0.01, 0.03, 0.1, 0.3, 1.0)
 # The paper expects alpha from d to d + 2. The search goes beyond both, so that it cannot force agreement.
 _ABOVE_DIMENSION = 3
+_MOST_EXPONENTS = 2 + _ABOVE_DIMENSION + 1
 
 
 @dataclass(frozen=True)
@@ -81,7 +82,7 @@ def rescale_sensitivity(
             raise InputError(f"Give at least one width other than the case's own, {case.get(_SIGMA)}.")
         if horizons and not in_seconds(horizons[0]):
             raise InputError("The horizons must be above 0.")
-        if 6 * len(factors) * len(times) * len(horizons or SHARES_OF_END) > MOST_POINTS:
+        if _MOST_EXPONENTS * len(factors) * len(times) * len(horizons or SHARES_OF_END) > MOST_POINTS:
             raise InputError(f"The study would have over {MOST_POINTS:,} points. Give fewer values.")
         request = {"sigmas": widths, "ends": times, "taus": horizons or ["default"]}
         study.open("rescale", case, out, request, _FILES, overwrite)
@@ -157,14 +158,14 @@ def fit(
         )
         for is_rescaled, found in ((False, scans[t][0]), (True, collapsed[t])):
             for factor, curve in zip(factors, found, strict=True):
-                setting = {
+                values = {
                     "time.end": end,
                     "rescaled": is_rescaled,
                     "sigma": scaled(case.get(_SIGMA), factor),
                 }
-                setting["sensitivity_factor"] = factor ** (alphas[t] * is_rescaled)
+                values["sensitivity_factor"] = factor ** (alphas[t] * is_rescaled)
                 rows += [
-                    setting | {"model.tau": tau} | columns_of(p, False)
+                    values | {"model.tau": tau} | columns_of(p, False)
                     for tau, p in zip(grids[t], curve, strict=True)
                 ]
     best = int(np.argmax([point.efficiency for point in bests]))

@@ -64,8 +64,8 @@ def sweep(
     """
     with Study(comm, progress) as study:
         case, axes = study.read(case), _axes(vary)
-        settings = [dict(zip(axes, values, strict=True)) for values in product(*axes.values())]
-        cases = [case.replace({"output.times": [], **setting}) for setting in settings]
+        combinations = [dict(zip(axes, values, strict=True)) for values in product(*axes.values())]
+        cases = [case.replace({"output.times": [], **changes}) for changes in combinations]
         study.open("sweep", case, out, axes, _FILES, overwrite)
         if not any(map(plans, cases)):
             study.warn("Every point has tau = 0, so every efficiency is 1. Set or vary model.tau.")
@@ -73,7 +73,7 @@ def sweep(
         # A point that failed at once knows no regions, and needs their columns all the same.
         blank = {name: math.nan for point in points for name in point.regions}
         points = [replace(point, regions=blank | point.regions) for point in points]
-        result = Sweep(axes, [s | columns_of(p, verify) for s, p in zip(settings, points, strict=True)])
+        result = Sweep(axes, [s | columns_of(p, verify) for s, p in zip(combinations, points, strict=True)])
         for row in result.failures:
             study.warn(
                 f"Failed at {', '.join(f'{key} = {shown(row[key])}' for key in axes)}. {row['message']}"

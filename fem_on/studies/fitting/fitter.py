@@ -14,6 +14,7 @@ from fem_on.errors import InputError, SolveError
 from fem_on.geometry import Mesh
 from fem_on.resolution import mesh_for
 from fem_on.runtime.parallel import on_root
+from fem_on.runtime.progress import shown
 from fem_on.studies.fitting.inference import first_guess, infer
 from fem_on.studies.fitting.likelihood import Gaussian, Likelihood, NegativeBinomial, Poisson, Positions
 from fem_on.studies.fitting.observations import Observations, context_of, read_observations
@@ -71,7 +72,8 @@ def fit(
         def objective_on_mesh_for(point: Floats) -> Any:
             """An automatic mesh would change with the parameters, and make the likelihood noisy."""
             point = np.where(at_horizon & (point == 0), _MIDDLE_OF_SCAN, point)
-            trials.use(study.once(lambda: mesh_for(trials.case_at(point.tolist()))[1]))
+            with shown(study.shows):
+                trials.use(study.once(lambda: mesh_for(trials.case_at(point.tolist()))[1]))
             return data and Objective(parameters, data.likelihood)
 
         objective = objective_on_mesh_for(start := np.array([parameter.start for parameter in parameters]))
@@ -87,7 +89,7 @@ def fit(
                 f"The first: {trials.failures[0]}"
             )
         densities = densities_at(trials.outcome(best.point.tolist()), times)
-        comparison = on_root(study.comm, lambda: compare(trials.predictor(), data.likelihood, densities))
+        comparison: Any = on_root(study.comm, lambda: compare(trials.predictor(), data.likelihood, densities))
         for warning in inference.warnings + study.once(lambda: data.misfit(comparison, len(parameters))):
             study.warn(warning)
 

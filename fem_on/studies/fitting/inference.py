@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 
@@ -131,7 +132,7 @@ def infer(objective: Objective, start: Floats) -> Search[tuple[Inference, Optimu
     best, finer = yield from _checked(objective, best, tau, ends)
     jacobian = objective.jacobian(best, range(len(keys)))
     spread = covariance(jacobian)
-    errors = np.full(len(keys), math.nan)
+    errors: Any = np.full(len(keys), math.nan)
     if finer:
         errors = SAFETY * sum(
             np.abs(spread @ jacobian.T @ likelihood.difference(f, best.predicted)) for f in finer

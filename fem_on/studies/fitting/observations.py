@@ -101,8 +101,8 @@ def read_observations(
         places = [table.find(named.get(axis, axis)) for axis in axes]
     else:
         places = coordinate_columns(table, scaling)
-    for role in ("time", value, None if places or "region" in columns else "x"):
-        if role is not None and role not in columns:
+    for role in ("time", value or "time", "time" if places or "region" in columns else "x"):
+        if role not in columns:
             raise InputError(
                 f"It is not clear which column of {path.name} holds {role}. Name it, as in "
                 f'fit.columns.{role} = "heading". {table.contents}'

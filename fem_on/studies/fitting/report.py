@@ -9,6 +9,7 @@ from fem_on import __version__
 from fem_on.arrays import Floats
 from fem_on.case import Case
 from fem_on.data.scaling import Scaling
+from fem_on.errors import InputError
 from fem_on.geometry import Mesh
 from fem_on.model.problem import Scales
 from fem_on.output.files import SIGNATURE, replacing
@@ -63,14 +64,26 @@ def write_fit(
     from fem_on.plotting.style import save_figure
     from fem_on.studies.fitting import charts
 
-    record = {"format": f"fit {SIGNATURE}", "format_version": FORMAT, "version": __version__, "level": LEVEL}
+    record: dict[str, Any] = {
+        "format": f"fit {SIGNATURE}",
+        "format_version": FORMAT,
+        "version": __version__,
+        "level": LEVEL,
+    }
     record |= {f.name: getattr(fit, f.name) for f in fields(fit) if f.name != "residuals"}
     record["estimates"] = {key: asdict(estimate) for key, estimate in fit.estimates.items()}
     record |= {"planning": fit.planning and asdict(fit.planning), "case": fit.case.to_dict()}
     with replacing(folder / FILES[0], durable=True) as draft:
         draft.write_text(json.dumps(plain(record), indent=2, allow_nan=False) + "\n")
+    heading = f"# The fitted case, {SIGNATURE}.\n"
+    try:
+        Case(**record["case"])
+    except InputError:
+        heading += (
+            "# It cannot hold the Python objects of the case, and does not run. Use the Fit's `case`.\n"
+        )
     with replacing(folder / FILES[1]) as draft:
-        draft.write_text(f"# The fitted case, {SIGNATURE}.\n\n{tomli_w.dumps(fit.case.to_dict())}", "utf-8")
+        draft.write_text(f"{heading}\n{tomli_w.dumps(record['case'])}", "utf-8")
     write_table(folder / FILES[2], fit.residuals)
     save_figure(charts.draw_fitted(comparison, mesh, scales), folder / FILES[3])
     save_figure(charts.draw_residuals(comparison, mesh, scales), folder / FILES[4])

@@ -86,7 +86,8 @@ def observe(
                     logging.getLogger("fem_on").log(level, "%s", text)
             return problem, scaling, rows, frame_times(rows.times)
 
-        problem, scaling, rows, stops = on_root(study.comm, plan) or [None] * 4
+        planned: Any = on_root(study.comm, plan) or [None] * 4
+        problem, scaling, rows, stops = planned
         stops, unit = study.once(lambda: (stops, problem.scales.units.get("time", "")))
         study.open("observe", stopped := stopping_at(case, stops, unit), None, {}, (), False)
         mesh = study.once(lambda: mesh_for(stopped)[1])
