@@ -49,6 +49,7 @@ class Equations:
 
     Attributes:
         stiffness, advection: The values of the blocks dC[j]/dphi[j] and dH[j]/dphi[j].
+        horizon: tau, over the time that the population would take to diffuse across the domain.
     """
 
     def __init__(self, lagrangian: Lagrangian, energy: FreeEnergy, slices: int) -> None:
@@ -65,7 +66,13 @@ class Equations:
     def pose(self, window: Window) -> None:
         self.density, self._landscape, self._occupied = window.density, window.landscape, window.occupied
         self.half = np.append(np.diff(window.nodes), 0.0)[:, None] / 2
-        self.tau = float(window.nodes[-1])
+        space, motility = self.space, self._lagrangian.habitat.motility
+        typical = (
+            1.0
+            if motility is None
+            else space.integral(motility * self.density) / space.integral(self.density)
+        )
+        self.horizon = typical * float(window.nodes[-1]) / space.diffusion_time
         self._lagrangian.pose(window.start + window.nodes)
         self.hold(None)
 

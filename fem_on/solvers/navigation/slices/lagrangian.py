@@ -20,7 +20,7 @@ class Lagrangian:
     """Collective. Where it is quadratic in phi, Taylor's formula gives its residuals from its Jacobian."""
 
     def __init__(self, transport: Transport, habitat: SampledHabitat) -> None:
-        self.transport, self._habitat = transport, habitat
+        self.transport, self.habitat = transport, habitat
         s = self._symbols = symbols(transport.space.dim)
         whole = integrand(navigation.lagrangian(s.rho, s.phi, habitat.symbols))
         self._degrees, forms = _derivatives(whole, habitat.symbols, transport.space.dim)
@@ -36,7 +36,7 @@ class Lagrangian:
         transport = self.transport
         bounds = np.concatenate([times[:1], (times[:-1] + times[1:]) / 2, times[-1:]])
         self._data = {
-            symbol: transport.ghosted(rows) for symbol, rows in self._habitat.averages(bounds).items()
+            symbol: transport.ghosted(rows) for symbol, rows in self.habitat.averages(bounds).items()
         }
         zero = np.zeros((len(times), transport.width))
         rest = self._values(zero, zero)

@@ -117,7 +117,7 @@ class Newton:
     @property
     def _final(self) -> float:
         # Over a horizon longer than the diffusion time, the value function is correspondingly flat.
-        return _BARRIER * min(1.0, self._space.diffusion_time / self.equations.tau)
+        return _BARRIER * min(1.0, 1 / self.equations.horizon)
 
     def _begin(self) -> None:
         equations, space = self.equations, self._space
@@ -168,7 +168,7 @@ class Newton:
                 (np.abs(point.phi) * y).sum(axis=0) @ self._weights,
             ]
         )
-        ratio, slack = equations.tau / space.diffusion_time, _ROUND_OFF / self._tolerance
+        ratio, slack = equations.horizon, _ROUND_OFF / self._tolerance
         continuity = off / (flux + min(ratio, 1.0) + slack * noise)
         hamilton = met / (min(1 / ratio, 1.0) + slack * level)
         inside = y > 0 if self._ceiling is None else (y > 0) & (y < self._ceiling)
