@@ -97,7 +97,7 @@ class Poisson:
             # Multigrid needs a sparse matrix: a leak through the boundary stands in for the exterior.
             edge, leak = np.unique(dense.row), space.total(dense.data) / exterior.boundary
             solve = self._solver(coupled, with_boundary(edge, edge, np.full(len(edge), leak)))
-        elif exterior.boundary >= _MUMPS_FROM_BOUNDARY:
+        elif exterior.boundary >= _MUMPS_FROM_BOUNDARY and not context.perforated:
             solve = Solver(context, "poisson", coupled, mumps("cholesky"))
         else:
             solve = self._solver(coupled)

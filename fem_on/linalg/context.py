@@ -15,6 +15,9 @@ __all__ = ["MULTIGRID", "Options", "SolverContext", "mumps"]
 _MUMPS_FROM = 30_000
 # A round figure for where a factorisation's memory starts to matter more than its speed.
 _ITERATIVE_FROM = 2_000_000
+# On a mesh with many holes, PETSc's own ordering fills badly and MUMPS's fronts are small. With METIS's
+# ordering, PETSc refactorised 4 times faster on 200 islands, and solved 3 times faster than MUMPS on 2,000.
+_PERFORATED_UP_TO = 500_000
 
 MULTIGRID: Options = {
     "pc_type": "gamg",
@@ -50,6 +53,7 @@ class SolverContext:
         heartbeat: Solvers call this between iterations. It may save the run, or raise to stop it.
         warnings: What the solvers have to tell the user, one message a topic.
         fill: Entries in a row of the last space-time factor, for each time level; 0 before there is one.
+        perforated: Whether the mesh has many holes, which changes the quickest way to factorise.
     """
 
     def __init__(self, comm: Any, method: str = "auto", options: Options | None = None) -> None:
@@ -58,6 +62,7 @@ class SolverContext:
         self.counts: Counter[str] = Counter()
         self.heartbeat: Callable[[], None] = lambda: None
         self.fill = 0.0
+        self.perforated = False
         self.warnings: dict[str, str] = {}
         self._options = {key.lstrip("-"): value for key, value in (options or {}).items()}
         self._used: set[str] = set()
@@ -89,8 +94,10 @@ class SolverContext:
 
     def factorisation(self, kind: str, unknowns: int) -> Options:
         """Options for a direct solve of `kind` "lu" or "cholesky"."""
-        if self.comm.size == 1 and unknowns < _MUMPS_FROM:
-            return {"ksp_type": "preonly", "pc_type": kind, "pc_factor_mat_ordering_type": "nd", **_ANY_PIVOT}
+        metis = self.perforated and PETSc.Sys.hasExternalPackage("metis")
+        if self.comm.size == 1 and unknowns < (_PERFORATED_UP_TO if metis else _MUMPS_FROM):
+            ordering = {"pc_factor_mat_ordering_type": "metisnd" if metis else "nd"}
+            return {"ksp_type": "preonly", "pc_type": kind, **ordering, **_ANY_PIVOT}
         return mumps(kind)
 
     def given(self, name: str) -> dict[str, Any]:

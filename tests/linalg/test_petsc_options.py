@@ -38,7 +38,15 @@ def test_a_preconditioner_alone_still_solves_the_system(context_with, preconditi
     assert context.unused_options == []
 
 
-def test_so_does_one_from_the_environment(context_with):
+@pytest.mark.parallel
+def test_the_factorisation_for_many_holes_solves_the_system(context_with):
+    context = context_with()
+    context.perforated = True
+    solver = Solver(context, "step", chain(context), context.factorisation("lu", SIZE))
+    assert solver(np.full(SIZE, 0.01)) == pytest.approx(1, rel=1e-12)
+
+
+def test_a_preconditioner_from_the_environment_still_solves_the_system(context_with):
     context, database = context_with(), PETSc.Options()
     database["fem_on_poisson_pc_type"] = "jacobi"
     try:

@@ -69,8 +69,8 @@ def _line(positions: Any) -> Any:
 
 
 def _polygon(rings: Any) -> Any:
-    shell, *holes = [_positions(ring, 4) for ring in rings if len(ring)] or [None]
-    return shapely.Polygon(shell, holes)
+    filled = [_positions(ring, 4) for ring in rings if len(ring)]
+    return shapely.Polygon(filled[0], filled[1:]) if filled else shapely.Polygon()
 
 
 def _positions(positions: Any, least: int) -> Floats:
