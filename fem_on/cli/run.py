@@ -39,23 +39,29 @@ def execute(arguments: argparse.Namespace) -> None:
         progress=not arguments.quiet and launch.speaks() and launch.on_terminal(),
     )
     if not arguments.quiet:
-        resolution = result.summary.get("resolution", {})
         terminal.say_table(
             {
                 "uptake": f"{result.uptake:.6g} {result.unit('uptake')}".strip(),
                 **_regions(result),
-                "resolution": ", ".join(
-                    _figure(result, *item) for item in resolution.items() if item[1] is not None
-                ),
+                "resolution": _resolution(result),
                 "results": f"{arguments.out} (open {arguments.out / 'fields.pvd'} in ParaView)",
             }
         )
 
 
-def _figure(result: Any, name: str, value: Any) -> str:
-    unit = result.unit("length") if name.endswith("edge") else ""
-    text = format(value, ".3g") if isinstance(value, float) else value
-    return f"{name.replace('_', ' ')} {text} {unit}".strip()
+def _resolution(result: Any) -> str:
+    sizes = result.summary["resolution"]
+    edges = f"{sizes['shortest_edge']:.3g} to {sizes['longest_edge']:.3g} {result.unit('length')}".strip()
+    mesh = f"vertices {sizes['vertices']}, cells {sizes['cells']}, edges {edges}"
+    if "steps" in sizes:
+        return f"{mesh}, steps {sizes['steps']}"
+    ways = {
+        "paths": "along shortest paths",
+        "slices": f"on up to {sizes['slices']} slices",
+        "algorithm1": f"by Algorithm 1, in up to {sizes['slices']} steps",
+    }
+    solved = (f"{count} {ways[name]}" for name, count in sizes["window_solvers"].items() if count)
+    return f"{mesh}, windows {' and '.join(solved)}"
 
 
 def _regions(result: Any) -> dict[str, str]:

@@ -26,8 +26,7 @@ def execute(arguments: argparse.Namespace) -> None:
     studying.say_rows(result.rows)
     run, space, time = result.resolutions
     steps = "slices" if "slices" in run else "steps"
-    terminal.say(
-        f"Vertices: {run['vertices']:,}, then {space['vertices']:,}. "
-        f"{steps.title()}: {run[steps]}, then {time[steps]}."
-    )
+    # Windows solved along shortest paths have no slices.
+    in_time = f" {steps.title()}: {run[steps]}, then {time[steps]}." if run[steps] or time[steps] else ""
+    terminal.say(f"Vertices: {run['vertices']:,}, then {space['vertices']:,}.{in_time}")
     studying.say_folder(arguments, "verify.csv")

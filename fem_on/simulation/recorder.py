@@ -16,7 +16,7 @@ from fem_on.solvers.stepper import State
 # Below this share of the mean density, the entropy's part of the KS velocity is taken as flat.
 _EMPTY = 1e-12
 # What a checkpoint holds of a state, besides its time and memory. Older ones lack all totals but the uptake.
-_ARRAYS = ("density", "source", "food")
+_ARRAYS = ("density", "source", "food", "history")
 _TOTALS = ("uptake", "eaten", "born", "died")
 
 
@@ -24,9 +24,9 @@ def restored(model: Discretisation, start: Start) -> tuple[State, Floats | None]
     """The state that `Recorder.checkpoint` saved, and the stationary density. Collective."""
     meta = start.meta
     arrays = {name: model.space.scatter(values) for name, values in start.arrays.items()}
-    parts: dict[str, Any] = {name: arrays.get(name) for name in _ARRAYS}
+    parts: dict[str, Any] = {name: arrays[name] for name in _ARRAYS if name in arrays}
     parts |= {name: meta.get(name, 0.0) for name in _TOTALS}
-    energy = model.energy(parts["density"], meta["time"], parts["source"], parts["food"])
+    energy = model.energy(parts["density"], meta["time"], parts.get("source"), parts.get("food"))
     return State(meta["time"], free_energy=energy, memory=meta["memory"], **parts), arrays.get("stationary")
 
 
@@ -107,7 +107,7 @@ class Recorder:
 
     def checkpoint(self, meta: dict[str, Any], arrays: dict[str, Floats]) -> None:
         state, gather = self.safe, self._model.space.gather
-        fields = {name: getattr(state, name) for name in _ARRAYS} | {"stationary": self._stationary}
+        fields = {name: vars(state).get(name) for name in _ARRAYS} | {"stationary": self._stationary}
         arrays = arrays | {name: gather(values) for name, values in fields.items() if values is not None}
         meta = meta | {name: getattr(state, name) for name in ("time", "memory", *_TOTALS)}
         meta["framed"] = self._safe_framed

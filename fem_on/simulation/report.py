@@ -147,9 +147,12 @@ class Report:
         lengths = (
             np.linalg.norm(np.diff(mesh.points[mesh.edges], axis=1), axis=2) * self._problem.scales.length
         )
-        in_time = {"steps": counts["steps"]}
+        in_time: dict[str, Any] = {"steps": counts["steps"]}
         if self._problem.physics.tau:
             in_time = {"windows": counts["windows"], "slices": state.memory.get("most_slices", 0)}
+            on_paths = counts["windows_on_paths"]
+            other = "algorithm1" if self._problem.numerics.window == "algorithm1" else "slices"
+            in_time["window_solvers"] = {"paths": on_paths, other: counts["windows"] - on_paths}
         sizes = {"shortest_edge": float(lengths.min()), "longest_edge": float(lengths.max())}
         return {"vertices": len(mesh.points), "cells": len(mesh.cells), **sizes, **in_time}
 
