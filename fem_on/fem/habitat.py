@@ -50,15 +50,14 @@ class SampledHabitat:
     def averages(self, bounds: Floats) -> dict[Expression, Floats]:
         """Of each symbol that changes, its mean over each interval between the times `bounds`.
 
-        The midpoint rule is applied between the timeline's changes, so that a tide or a pulse much
-        shorter than an interval is neither missed nor aliased.
+        A tide or a pulse much shorter than an interval is neither missed nor aliased.
         """
         if self.timeline is None:
             return {}
-        means = []
-        for first, last in pairwise(bounds):
-            cuts = np.array([first, *self.timeline.between(first, last), last])
-            shares = np.diff(cuts) / (last - first) if last > first else [1.0]
-            middles = (cuts[:-1] + cuts[1:]) / 2
-            means.append(sum(share * self.current(time) for share, time in zip(shares, middles, strict=True)))
-        return dict(zip(self._current, np.transpose(means, (2, 0, 1)), strict=True))
+        rules = [self.timeline.quadrature(*interval) for interval in pairwise(bounds)]
+        return {
+            symbol: np.array(
+                [sum(weight * part(time) for time, weight in zip(*rule, strict=True)) for rule in rules]
+            )
+            for symbol, part in self._current.items()
+        }

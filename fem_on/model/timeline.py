@@ -19,6 +19,8 @@ _SPREAD = 256
 _PLACES, _GLANCES, _AIMED = 20_000, 5, 16
 # Of the field's whole range. A pulse of full height is then cut into eight parts.
 _CHANGE = 0.25
+# The tails of a Gaussian pulse, beyond its first and last knot, then hold a quarter of a per cent of it.
+_KNOTS_A_CHANGE = 25
 # The largest jumps are placed to a billionth of the run, for at most as many samples again.
 _MOST_JUMPS, _BISECTIONS = 100, 20
 _GOLDEN = (5**0.5 - 1) / 2
@@ -30,16 +32,25 @@ class Timeline:
 
     Attributes:
         changes: Increasing times, between which the field changes by only part of its range.
+        knots: The same for a far smaller part.
         exposure: The integral over the run of its mean size.
     """
 
     changes: Floats
+    knots: Floats
     exposure: float
 
     def between(self, start: float, end: float) -> Floats:
-        return self.changes[
-            np.searchsorted(self.changes, start, "right") : np.searchsorted(self.changes, end)
-        ]
+        return _inside(self.changes, start, end)
+
+    def quadrature(self, start: float, end: float) -> tuple[Floats, Floats]:
+        """The times and weights for the field's mean over an interval: the midpoint rule on its knots."""
+        cuts = np.array([start, *_inside(self.knots, start, end), end])
+        return (cuts[:-1] + cuts[1:]) / 2, np.diff(cuts) / (end - start) if end > start else np.ones(1)
+
+
+def _inside(times: Floats, start: float, end: float) -> Floats:
+    return times[np.searchsorted(times, start, "right") : np.searchsorted(times, end)]
 
 
 _known: dict[int, dict[float, Timeline]] = {}
@@ -78,7 +89,9 @@ def timeline_of(sample: Callable[[Floats, float], Floats], probes: Floats, end: 
         changes[k] = _before_jump(
             lambda time: sample(probes, time).ravel(), times[k : k + 2], values[k : k + 2]
         )
-    return Timeline(changes[np.diff(np.floor(np.cumsum(strides)), prepend=0) > 0], exposure)
+    travelled = np.cumsum(strides)
+    coarse, fine = (np.diff(np.floor(travelled * parts), prepend=0) > 0 for parts in (1, _KNOTS_A_CHANGE))
+    return Timeline(changes[coarse], changes[fine], exposure)
 
 
 def _before_jump(sample: Callable[[float], Floats], times: Floats, values: Floats) -> float:
