@@ -35,6 +35,8 @@ from fem_on.solvers.stepper import State, Stepper
 _WINDOW_TOLERANCE = 1e-6
 # A step's three stages and its end are each asked for several times.
 _TIMES_KEPT = 4
+# By judgement: ordering a factor by METIS gains nothing with no holes, and a factor of 4 with 200.
+_MANY_HOLES = 50
 
 
 class Discretisation:
@@ -49,6 +51,7 @@ class Discretisation:
     def __init__(self, problem: Problem, mesh: Mesh | None, terms: Iterable[Term], comm: Any) -> None:
         self.problem, self.mesh, self.equation = problem, mesh, properties_of(problem)
         self.context = SolverContext(comm, problem.numerics.linear, problem.numerics.petsc)
+        self.context.perforated = comm.size == 1 and problem.domain.holes >= _MANY_HOLES
         self.space = Space(mesh, comm)
         self.transport = Transport(self.space)
         stimulant = self._in_time(

@@ -25,6 +25,7 @@ class State:
         velocity: The searchers' velocity, a row for each vertex, from a solver that knows it better than the
             gradient of `value` does.
         taken: At each vertex, the integral of S1 rho over the time since the state before this one.
+        history: What the solver along paths extrapolates its next start from, with a row for each vertex.
     """
 
     time: float
@@ -41,6 +42,7 @@ class State:
     died: float = 0.0
     velocity: Floats | None = None
     taken: Floats | None = None
+    history: Floats | None = None
 
     def at_start(self, value: Floats | None = None) -> "State":
         """The initial state as it is shown. A run resumed from the start shows it afresh."""
