@@ -101,7 +101,8 @@ class Poisson:
             solve = Solver(context, "poisson", coupled, mumps("cholesky"))
         else:
             solve = self._solver(coupled)
-        return lambda load: solve(np.pad(load, (0, extra)))[: space.size]
+        no_load = np.zeros(extra)
+        return (lambda load: solve(np.concatenate([load, no_load]))[: space.size]) if extra else solve
 
     def _matrix(self, diagonal: Floats | float, fixed: Integers) -> Any:
         """The stiffness plus a diagonal, with the `fixed` vertices held at zero."""
