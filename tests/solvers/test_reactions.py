@@ -56,6 +56,12 @@ def test_a_uniform_population_eats_as_the_closed_form_says(stiffness):
     assert result.summary["resolution"]["steps"] < 120
 
 
+@pytest.mark.parametrize("rate", [-10.0, 10.0])
+def test_ten_e_foldings_are_within_half_the_accuracy(rate):
+    result = solve("interval", end=1.0, h=0.25, growth=rate)
+    assert result.series["mass"][-1] == pytest.approx(np.exp(rate), rel=0.005)
+
+
 def test_a_few_pioneers_on_another_island_grow_at_their_own_rate(tmp_path):
     x, lines = np.array([0, 0.2, 0.4, 0.6, 0.8, 1]), [[0, 1], [1, 2], [3, 4], [4, 5]]
     meshio.write(tmp_path / "m.vtk", meshio.Mesh(np.outer(x, [1, 0, 0]), [("line", lines)]))

@@ -1,4 +1,4 @@
-"""Steps of Alexander's L-stable, third-order diagonally implicit Runge-Kutta method."""
+"""Keller-Segel's time steps, and the control of their length."""
 
 import math
 from collections.abc import Iterator
@@ -13,26 +13,16 @@ from fem_on.fem.energy import FreeEnergy
 from fem_on.fem.transport import Transport
 from fem_on.linalg.context import SolverContext
 from fem_on.model.problem import Numerics
+from fem_on.solvers.keller_segel.estimates import ErrorEstimates
 from fem_on.solvers.keller_segel.quadrature import Coefficients
 from fem_on.solvers.keller_segel.stage import Stage, StageSolver, Unknowns
+from fem_on.solvers.keller_segel.tableau import BELOW_DIAGONAL, GAMMA, TIMES, WEIGHTS
 from fem_on.solvers.reactions import Reactions
 from fem_on.solvers.stepper import State
-
-_GAMMA = 0.43586652150845899942
-_WEIGHTS = np.array([-1.5 * _GAMMA**2 + 4 * _GAMMA - 0.25, 1.5 * _GAMMA**2 - 5 * _GAMMA + 1.25, _GAMMA])
-_BELOW_DIAGONAL = (np.empty(0), np.array([(1 - _GAMMA) / 2]), _WEIGHTS[:2])
-_TIMES = (_GAMMA, (1 + _GAMMA) / 2, 1.0)
-# The weights less those of a second-order method on the first two stages.
-_ERROR = _WEIGHTS - np.array([_GAMMA, 1 - 2 * _GAMMA, 0.0]) / (1 - _GAMMA)
-# No stage lies in the first two fifths of a step, where data that changes in time may have a kink. These
-# weights, less those of the rule that also uses the step's start, find one.
-_KINK = np.append(0.0, _WEIGHTS) - np.linalg.solve(np.vander([0.0, *_TIMES]).T, 1 / np.arange(4, 0, -1))
 
 # The estimate is of the embedded method. With this share, a whole run's error in time is tested to be
 # under a quarter of the accuracy.
 _SHARE_OF_ACCURACY = 0.3
-# The estimate at a kink is the error itself and no bound on it, so it gets this part of that share.
-_KINK_SHARE = 0.3
 # Newton's method leaves an error far below that of the step.
 _NEWTON_SHARE = 1e-3
 # The usual limits of a step-size controller: its margin, and the most that a step grows or shrinks by.
@@ -43,10 +33,6 @@ _WORTH_GROWING = 2.0
 _EVENED_STEPS = 4
 # Enough to shrink a step by 18 decades.
 _MOST_REJECTIONS = 30
-# The method's relative error in exp(z) is 0.026 z^4 a step, so 0.26 z^3 over ten e-foldings of growth.
-_ERROR_IN_GROWTH = 0.26
-# Errors are relative to these shares of their natural scales where the quantities themselves are smaller.
-_LEAST_CHANGE, _LEAST_RATE, _LEAST_TOTAL = 1e-6, 1e-7, 0.01
 
 
 class KellerSegel:
@@ -68,6 +54,7 @@ class KellerSegel:
         self._stage = StageSolver(
             transport, energy, coefficients, reactions, context, newton, numerics.max_iterations
         )
+        self._errors = ErrorEstimates(self._stage, energy, coefficients, reactions)
         self._worth_growing = _WORTH_GROWING if self._stage.constant else 1.0
 
     def evolve(self, state: State, stops: list[float]) -> Iterator[State]:
@@ -128,10 +115,10 @@ class KellerSegel:
         uptakes = length * np.array(
             [
                 self._uptake_rate(stage.unknowns, state.time + c * length)
-                for c, stage in zip(_TIMES, stages, strict=True)
+                for c, stage in zip(TIMES, stages, strict=True)
             ]
         )
-        result = self._combined(state, stages, _WEIGHTS @ uptakes, length, time)
+        result = self._combined(state, stages, WEIGHTS @ uptakes, length, time)
         errors = self._errors(state, result, stages[-1].unknowns, increments, uptakes, length)
         if not np.isfinite([*errors, result.free_energy]).all():
             raise SolveError("the density left the range of floating point")
@@ -148,12 +135,12 @@ class KellerSegel:
         present = {name: values for name, values in start.items() if values is not None}
         increments = {name: np.empty((3, self._space.size)) for name in present}
         stages: list[Stage] = []
-        for k, row in enumerate(_BELOW_DIAGONAL):
+        for k, row in enumerate(BELOW_DIAGONAL):
             base = {name: values + row @ increments[name][:k] for name, values in present.items()}
-            guess = base["density"] + _GAMMA * increments["density"][k - 1] if k else state.density
-            stages.append(self._stage(guess, base, state.time + _TIMES[k] * length, _GAMMA * length, k == 0))
+            guess = base["density"] + GAMMA * increments["density"][k - 1] if k else state.density
+            stages.append(self._stage(guess, base, state.time + TIMES[k] * length, GAMMA * length, k == 0))
             for name in present:
-                increments[name][k] = (stages[k].unknowns[name] - base[name]) / _GAMMA
+                increments[name][k] = (stages[k].unknowns[name] - base[name]) / GAMMA
         return stages, increments
 
     def _uptake_rate(self, unknowns: Unknowns, time: float) -> Floats:
@@ -168,7 +155,7 @@ class KellerSegel:
         space, energy, reactions = self._space, self._energy, self._reactions
 
         def integrated(rates: list[Any]) -> Floats:
-            return length * _WEIGHTS @ np.array(rates)
+            return length * WEIGHTS @ np.array(rates)
 
         gained = space.mass * integrated([stage.growth for stage in stages])
         moved = self._stage.edges.transfer(
@@ -200,58 +187,4 @@ class KellerSegel:
             born=state.born + born,
             died=state.died + died,
             taken=taken,
-        )
-
-    def _errors(
-        self,
-        state: State,
-        result: State,
-        last: Unknowns,
-        increments: Unknowns,
-        uptakes: Floats,
-        length: float,
-    ) -> list[float]:
-        """Estimates of a step's relative errors: in the density, the uptake rate, the uptake and the rest."""
-        space, energy, density = self._space, self._energy, result.density
-        off, uptake_kink = _ERROR @ increments["density"], 0.0
-        if self._stage.transient:
-            off += _KINK @ np.vstack([length * self._stage.rate(state), increments["density"]])
-            first = state.density * (energy.stimulant(state.time) if state.food is None else state.food)
-            uptake_kink = space.integral(_KINK @ np.vstack([length * first, uptakes]))
-        # Stiff modes are damped by the method, so they are damped in its error estimate too.
-        off = np.abs(self._stage.damped(off)) + np.abs(density - last["density"])
-        given = np.abs(energy.stimulant(result.time))
-        size = given if result.food is None else result.food
-        mass, lost, rate, rate_off, uptake_off = space.add(
-            np.stack([density, off, size * density, size * off, _ERROR @ uptakes]) @ space.mass
-        )
-        uptake_off = max(abs(uptake_off), abs(uptake_kink) / _KINK_SHARE)
-        rate += _LEAST_RATE * mass * space.maximum(given) + 1e-300
-        least = 0.0 if energy.timeline is None else _LEAST_TOTAL * mass * energy.timeline.exposure
-        errors = [
-            lost / mass,
-            rate_off / rate,
-            uptake_off / (abs(result.uptake) + length * rate + least),
-        ]
-        if energy.pe2 > 0:
-            # Attraction can grow a faint ripple into a cluster, so the ripple must be followed while faint.
-            errors.append(lost / (3 * space.integral(np.abs(density - state.density)) + _LEAST_CHANGE * mass))
-        if result.source is not None:
-            errors.append(space.maximum(np.abs(energy.attraction(_ERROR @ increments["source"]))))
-        if result.food is not None:
-            damping = self._reactions.implicit(result.food, density, result.time, _GAMMA * length)[1]
-            off = np.abs(damping * (_ERROR @ increments["food"])) + np.abs(result.food - last["food"])
-            total = space.integral(result.food + _LEAST_TOTAL * given) + 1e-300
-            errors += [space.integral(off) / total, space.integral(off * density) / rate]
-        if self._coefficients.grows:
-            errors.append(self._error_in_growth(state, result, length))
-        return errors
-
-    def _error_in_growth(self, state: State, result: State, length: float) -> float:
-        """A few pioneers weigh nothing in the other estimates, yet their descendants inherit their error."""
-        logs = np.log(np.stack([state.density, result.density]) + 1e-300)
-        exponents = length * self._coefficients.source(state.density, state.time, 1)
-        return (
-            _ERROR_IN_GROWTH
-            * max(self._space.maximum(np.minimum(exponents, np.abs(logs[1] - logs[0]))), 0.0) ** 3
         )

@@ -1,0 +1,82 @@
+"""Estimates of the relative errors of a Keller-Segel step."""
+
+import numpy as np
+
+from fem_on.arrays import Floats
+from fem_on.fem.energy import FreeEnergy
+from fem_on.solvers.keller_segel.quadrature import Coefficients
+from fem_on.solvers.keller_segel.stage import StageSolver, Unknowns
+from fem_on.solvers.keller_segel.tableau import ERROR, GAMMA, KINK
+from fem_on.solvers.reactions import Reactions
+from fem_on.solvers.stepper import State
+
+# The estimate at a kink is the error itself and no bound on it, so it gets this share of the tolerance.
+_KINK_SHARE = 0.3
+# The method's relative error in exp(z) is 0.026 z^4 a step, so 0.26 z^3 over ten e-foldings.
+_ERROR_IN_GROWTH = 0.26
+# Errors are relative to these shares of their natural scales where the quantities themselves are smaller.
+_LEAST_CHANGE, _LEAST_RATE, _LEAST_TOTAL = 1e-6, 1e-7, 0.01
+
+
+class ErrorEstimates:
+    def __init__(
+        self, stage: StageSolver, energy: FreeEnergy, coefficients: Coefficients, reactions: Reactions
+    ) -> None:
+        self._stage, self._energy, self._space = stage, energy, energy.space
+        self._coefficients, self._reactions = coefficients, reactions
+
+    def __call__(
+        self,
+        state: State,
+        result: State,
+        last: Unknowns,
+        increments: Unknowns,
+        uptakes: Floats,
+        length: float,
+    ) -> list[float]:
+        """Those of the step from `state` to `result`.
+
+        Args:
+            last: The last stage, which is the result before any outflow or eating was limited.
+            increments, uptakes: The rates of change and of uptake in each stage, times the length.
+        """
+        space, energy, density = self._space, self._energy, result.density
+        off, uptake_kink = ERROR @ increments["density"], 0.0
+        if self._stage.transient:
+            off += KINK @ np.vstack([length * self._stage.rate(state), increments["density"]])
+            first = state.density * (energy.stimulant(state.time) if state.food is None else state.food)
+            uptake_kink = space.integral(KINK @ np.vstack([length * first, uptakes]))
+        # Stiff modes are damped by the method, so they are damped in its error estimate too.
+        off = np.abs(self._stage.damped(off)) + np.abs(density - last["density"])
+        given = np.abs(energy.stimulant(result.time))
+        size = given if result.food is None else result.food
+        mass, lost, rate, rate_off, uptake_off = space.add(
+            np.stack([density, off, size * density, size * off, ERROR @ uptakes]) @ space.mass
+        )
+        uptake_off = max(abs(uptake_off), abs(uptake_kink) / _KINK_SHARE)
+        rate += _LEAST_RATE * mass * space.maximum(given) + 1e-300
+        least = 0.0 if energy.timeline is None else _LEAST_TOTAL * mass * energy.timeline.exposure
+        errors = [
+            lost / mass,
+            rate_off / rate,
+            uptake_off / (abs(result.uptake) + length * rate + least),
+        ]
+        if energy.pe2 > 0:
+            # Attraction can grow a faint ripple into a cluster, so the ripple must be followed while faint.
+            errors.append(lost / (3 * space.integral(np.abs(density - state.density)) + _LEAST_CHANGE * mass))
+        if result.source is not None:
+            errors.append(space.maximum(np.abs(energy.attraction(ERROR @ increments["source"]))))
+        if result.food is not None:
+            damping = self._reactions.implicit(result.food, density, result.time, GAMMA * length)[1]
+            off = np.abs(damping * (ERROR @ increments["food"])) + np.abs(result.food - last["food"])
+            total = space.integral(result.food + _LEAST_TOTAL * given) + 1e-300
+            errors += [space.integral(off) / total, space.integral(off * density) / rate]
+        if self._coefficients.grows:
+            errors.append(self._error_in_growth(state, result, length))
+        return errors
+
+    def _error_in_growth(self, state: State, result: State, length: float) -> float:
+        """A few pioneers weigh nothing in the other estimates, yet their descendants inherit their error."""
+        logs = np.log(np.stack([state.density, result.density]) + 1e-300)
+        exponents = length * np.abs(self._coefficients.source(state.density, state.time, 1))
+        return _ERROR_IN_GROWTH * self._space.maximum(np.minimum(exponents, np.abs(logs[1] - logs[0]))) ** 3
