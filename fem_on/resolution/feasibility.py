@@ -9,10 +9,12 @@ from fem_on.errors import InputError
 from fem_on.model.problem import Problem
 from fem_on.runtime.memory import free_memory
 
+# Peak memory, rounded up from runs on 100,000 vertices. Paths need about as much as the usual slices.
 _BYTES_A_VERTEX = 3500
 _BYTES_A_VERTEX_AND_SLICE = 3000
 _BYTES_A_VERTEX_AND_FRAME = 64
 _USUAL_SLICES = 4
+# In diffusion times. Past this the cost of moving is lost in the round-off of the free energy.
 _LONGEST_HORIZON = 1e7
 
 
@@ -32,8 +34,9 @@ def require_memory(problem: Problem, vertices: float, machines: int, copies: int
     needed, free = vertices * each / machines, free_memory()
     if needed > free:
         raise InputError(
-            f"A run on {vertices:,.0f} vertices needs about {needed / 1e9:.0f} GB of memory here, and "
-            f"{free / 1e9:.0f} GB are free. {mend}, use fewer slices or frames, or run on more machines."
+            f"A run on {vertices:,.0f} vertices needs about {needed / 1e9:.2g} GB of memory here, and "
+            f"{free / 1e9:.2g} GB are free within any limit of the job or of ulimit. "
+            f"{mend}, use fewer slices or frames, or run on more machines."
         )
 
 

@@ -2,32 +2,48 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import product
 
 import numpy as np
 
 from fem_on.arrays import Floats, Integers
-from fem_on.geometry import Mesh, limit_gradation, refine
+from fem_on.equations.properties import properties_of
+from fem_on.geometry import Locator, Mesh, limit_gradation, refine
 from fem_on.geometry.delaunay import make_delaunay
 from fem_on.model.problem import Field, Problem
 from fem_on.model.terms import Congestion, Interaction, LocalTerm, Power, Term
-from fem_on.model.timeline import timeline_of
+from fem_on.model.timeline import timeline_for
 from fem_on.resolution.feasibility import require_memory
 from fem_on.resolution.indicators import Derivatives, probed_curvature, sizes_for
-from fem_on.resolution.pilot import snapshots
+from fem_on.resolution.pilot import flights, snapshots
 from fem_on.solvers.guards import can_collapse
+from fem_on.solvers.navigation.choice import starts_on_paths
+
+# The constants that scale errors were fitted to runs with reference solutions: central patches on the
+# interval and the disc, Gaussians in a well, and channels. In 2D they need only place the vertices well, as
+# trial runs then set their number.
 
 # int h^2 |curvature| over int |field|, for each unit of accuracy, by dimension. Vertices are cheap in 1D.
 _BUDGET = {1: 3.0, 2: 20.0}
 # Vertex quadrature integrates a smooth peak far better than it interpolates it.
 _PEAK_ALLOWANCE = 3.0
+# The budgets for the thin surroundings of a cluster, and for the dissipation, over that for a field.
+_SURROUNDINGS_ALLOWANCE, _FLOW_ALLOWANCE = 0.7, 0.5
+# A crowd in flight is judged as a map, by how well it is interpolated.
+_FLIGHT_ALLOWANCE = 1.5
 # At an accuracy of 1%: the longest edge over the domain's size, and how fast edges may grow.
 _LONGEST = {1: 0.015, 2: 0.04}
 _GRADATION = {1: 0.1, 2: 0.2}
+# Past these a default run, or a pilot on one rank, takes minutes.
 _MOST_VERTICES = 60_000
 _LARGEST_PILOT = 100_000
 # Sizes can be read off a mesh this much coarser than they are.
 _READABLE = 2.0
-_ROUNDS = 8
+# Each round can quarter the edges. Planners get few, as they crowd without limit at every corner they pass.
+_ROUNDS, _FLIGHT_ROUNDS = 8, 2
+
+_MOMENTS = 24
+_GOLDEN = (5**0.5 - 1) / 2
 
 
 def vertices_for(squares: float, dim: int) -> float:
@@ -55,12 +71,18 @@ class Grading:
         self._collapsed = False
 
         self.background = problem.domain.coarse()
-        self._moments = _moments(problem, self.background)
         self._settle(self._for_data, 3 * _ROUNDS)
         mesh = self.background
         self._supercritical = can_collapse(terms, float(mesh.weights @ problem.initial(mesh.points)), dim)
         if len(mesh.points) <= _LARGEST_PILOT:
             self._settle(lambda: np.minimum(self._for_data(), self._for_pilot()), _ROUNDS)
+            if starts_on_paths(problem) and not self._collapsed:
+                before, sizes = self.background, self.sizes
+                kept = Locator(before).interpolate
+                self._settle(
+                    lambda: np.minimum(kept(sizes, self.background.points), self._for_flights()),
+                    _FLIGHT_ROUNDS,
+                )
         self.can_try = len(self.background.points) <= _LARGEST_PILOT and not self._collapsed
 
     def count(self, sizes: Floats) -> float:
@@ -100,7 +122,8 @@ class Grading:
     def _for_data(self) -> Floats:
         problem, mesh = self._problem, self.background
         sizes = np.full(len(mesh.points), np.inf)
-        for centre, width in problem.stimulant.features + problem.initial.features:
+        fields = filter(None, (problem.stimulant, problem.initial, problem.motility, *problem.current))
+        for centre, width in (feature for field in fields for feature in field.features):
             sizes = np.minimum(sizes, _round_patch(mesh, centre, width))
         for field, function, allowance in self._known_fields():
             values, curvature = probed_curvature(mesh, function)
@@ -112,14 +135,19 @@ class Grading:
         problem = self._problem
         stimulant = problem.stimulant
         yield problem.initial, problem.initial, 1.0
-        for time in self._moments:
-            yield stimulant, partial(stimulant, time=time), 1.0
+        for fields in ((stimulant,), problem.current):
+            for time, field in product(_moments(problem, fields), fields):
+                yield field, partial(field, time=time), 1.0
+        if (motility := problem.motility) is not None:
+            yield motility, motility, 1.0
+            # Slow ground holds up those who cross it by its resistance, 1 / motility.
+            yield motility, lambda points: 1 / motility(points), 1.0
         spreading = any(
             isinstance(term, Power | LocalTerm | Congestion)
             or (isinstance(term, Interaction) and term.pe2 < 0)
             for term in self._terms
         )
-        if not spreading and not stimulant.transient:
+        if not spreading and properties_of(problem).lowers_free_energy:
             yield stimulant, self._gibbs, _PEAK_ALLOWANCE
 
     def _gibbs(self, points: Floats) -> Floats:
@@ -138,31 +166,42 @@ class Grading:
         first = np.tanh(initial / crowded)
         for time, density, variation, settled in snapshots(self._problem, self._terms, mesh):
             self._collapsed = self._supercritical and not settled
+            mass = weights @ density
             sizes = np.minimum(
                 sizes, sizes_for(mesh, derivatives(density)[1], _PEAK_ALLOWANCE * budget * mass)
             )
             # A cluster dwarfs the thin surroundings that feed it, so those are judged with it flattened.
             flat = np.tanh(density / crowded)
             change = weights @ (np.abs(flat - first) + 0.2 * first)
-            sizes = np.minimum(sizes, sizes_for(mesh, derivatives(flat)[1], 0.7 * budget * change))
+            sizes = np.minimum(
+                sizes, sizes_for(mesh, derivatives(flat)[1], _SURROUNDINGS_ALLOWANCE * budget * change)
+            )
             # The speed of the flow is off by the error in the dissipation, as at a door or a corner.
             slopes, curvature = derivatives(variation)
             dissipation = weights @ (density * slopes) + mass / time
             for_flow = np.minimum(
-                for_flow, sizes_for(mesh, density * curvature**2, 0.5 * budget * dissipation)
+                for_flow, sizes_for(mesh, density * curvature**2, _FLOW_ALLOWANCE * budget * dissipation)
             )
         # That measure is singular where the density reaches zero.
         return np.clip(for_flow, np.minimum(sizes, self._longest) / 4, sizes)
 
+    def _for_flights(self) -> Floats:
+        mesh, derivatives = self.background, Derivatives(self.background)
+        sizes = np.full(len(mesh.points), np.inf)
+        for density in flights(self._problem, self._terms, mesh):
+            budget = _FLIGHT_ALLOWANCE * self._budget * (mesh.weights @ density)
+            sizes = np.minimum(sizes, sizes_for(mesh, derivatives(density)[1], budget))
+        return sizes
 
-def _moments(problem: Problem, mesh: Mesh) -> list[float]:
-    """The times at which to look at the stimulant."""
-    if not problem.stimulant.transient:
+
+def _moments(problem: Problem, fields: tuple[Field, ...]) -> list[float]:
+    """The times at which to look at the stimulant, or at the components of the current."""
+    if (timeline := timeline_for(problem, *fields)) is None:
         return [0.0]
-    changes = timeline_of(problem.stimulant, mesh.points, problem.schedule.end).changes
+    count = len(timeline.changes)
     # Unevenly, so as not to meet a cycle at one phase only.
-    picks: Integers = np.unique((np.arange(24) * 0.618034 % 1 * len(changes)).astype(int))[: len(changes)]
-    return [0.0, *changes[picks], problem.schedule.end]
+    picks: Integers = np.unique((np.arange(_MOMENTS) * _GOLDEN % 1 * count).astype(int))[:count]
+    return [0.0, *timeline.changes[picks], problem.schedule.end]
 
 
 def _round_patch(mesh: Mesh, centre: tuple[float, ...], width: float) -> Floats:

@@ -9,8 +9,10 @@ from fem_on.arrays import Floats
 from fem_on.geometry import Mesh
 from fem_on.model.problem import Field
 
+# These two only bound the cost of looking at a field.
 _PROBES = 60_000
 _PATCHES_CHECKED = 200
+# Across a jump the error is of first order and need not cancel. This weight for that is a judgement.
 _JUMP_WEIGHT = 5.0
 
 
@@ -30,7 +32,6 @@ def probed_curvature(mesh: Mesh, function: Callable[[Floats], Floats]) -> tuple[
     values = function(np.concatenate([mesh.points, inside.reshape(-1, mesh.dim)]))
     values, probes = values[: len(mesh.points)], values[len(mesh.points) :].reshape(len(mesh.cells), -1)
     stray = np.abs(probes - values[mesh.cells] @ lattice.T).max(axis=1)
-    # Across a jump the error is of first order and need not cancel, so it counts for more.
     rise = np.ptp(np.hstack([probes, values[mesh.cells]]), axis=1)
     stray *= np.where((stray > 0.4 * rise) & (rise > 0.1 * np.abs(values).max()), _JUMP_WEIGHT, 1.0)
     ends = mesh.points[mesh.cells]

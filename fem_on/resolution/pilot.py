@@ -7,28 +7,40 @@ mesh of an unbroken one. A pilot only advises: where it fails, the run itself de
 import math
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import islice
 
 import numpy as np
 
 from fem_on.arrays import Floats
+from fem_on.equations.properties import properties_of
 from fem_on.errors import SolveError
-from fem_on.fem.space import Space
-from fem_on.geometry import Mesh
+from fem_on.geometry import Locator, Mesh
 from fem_on.model.problem import Numerics, Problem
 from fem_on.model.terms import Congestion, Interaction, Power, Term
 from fem_on.runtime.stack import MPI
 from fem_on.solvers.discretisation import Discretisation
 from fem_on.solvers.guards import Spikes
+from fem_on.solvers.navigation.chain import frames_inside_windows
+from fem_on.solvers.navigation.choice import starts_on_paths
 from fem_on.solvers.stepper import State
 
-_MOST_STEPS = 150
-# In diffusion times.
+# A pilot that needs more states than this is collapsing, or is driven for longer than is worth following.
+_MOST_STATES = 150
+# In diffusion times: when a population has settled, and the times at which meshes are compared.
 _SETTLED = 30.0
 _COMPARED = (0.01, 0.03, 0.1, 0.3, 1.0)
-_WINDOWS_TO_FIRST_STOP = 16
+# A driven population never settles, and is looked at this many times up to the end.
+_DRIVEN_SNAPSHOTS = 24
+# Trials take no more windows than this to their first stop, on slices and along paths, which cost more.
+_TRIAL_WINDOWS, _TRIAL_WINDOWS_ON_PATHS = 16, 3
+# Planners go furthest in their first few windows, and are looked at this many times in those.
+_FLIGHT_WINDOWS, _FLIGHT_SNAPSHOTS = 3, 8
+# The pressure rho^this stands in for a ceiling: it doubles for every tenth more density.
 _CROWDING_EXPONENT = 7.0
+# Settings for showing where people go, and for telling two meshes apart, which have the same error in time.
+_SKETCH = Numerics(0.1)
+_TRIAL_ACCURACY, _TRIAL_TOLERANCE = 0.02, 1e-4
 
 
 def snapshots(
@@ -36,74 +48,117 @@ def snapshots(
 ) -> Iterator[tuple[float, Floats, Floats, bool]]:
     """Times, densities and dF/drho of Keller-Segel until it settles, and whether it has."""
     spread = abs(problem.physics.pe1) * float(np.ptp(problem.stimulant(mesh.points)))
-    with _pilot(problem, [_softened(term, spread) for term in terms], mesh, 0.0, Numerics(0.1)) as pilot:
-        space, energy = pilot.space, pilot.energy
-        stops = [_SETTLED * space.diffusion_time]
-        if energy.transient:
-            stops = list(np.linspace(0, problem.schedule.end, 25)[1:])
-        floor = 1e-6 * space.integral(pilot.initial) / space.volume
+    stops = [_SETTLED * _diffusion_time(problem, mesh)]
+    if not properties_of(problem).lowers_free_energy:
+        stops = list(np.linspace(0, problem.schedule.end, _DRIVEN_SNAPSHOTS + 1)[1:])
+    with _pilot(problem, [_softened(term, spread) for term in terms], mesh, 0.0, _SKETCH) as pilot:
+        space = pilot.space
         for state in _states(pilot, stops):
-            variation = energy.variation(state.density + floor, state.time)
+            floor = 1e-6 * space.integral(state.density) / space.volume
+            variation = pilot.energy.variation(state.density + floor, state.time, food=state.food)
             yield state.time, space.gather(state.density), space.gather(variation), state.time == stops[-1]
 
 
-def mesh_difference(problem: Problem, terms: list[Term], *meshes: Mesh) -> float:
-    """The largest relative difference between two meshes in the uptake, mean position and spread."""
-    end, area, tau = problem.schedule.end, problem.domain.area, problem.physics.tau
-    stops = [share * area for share in _COMPARED if share <= 0.1 or share * area < 3 * end]
-    if problem.stimulant.transient or end < stops[0] * (1 - 1e-6):
+def flights(problem: Problem, terms: list[Term], mesh: Mesh) -> Iterator[Floats]:
+    """Densities of planners in their first windows, and on the way wherever the results will show that."""
+    tau, stops = problem.physics.tau, _flight_stops(problem, _FLIGHT_SNAPSHOTS)
+    numerics = replace(_SKETCH, window="paths", tolerance=1e-3)
+    with _pilot(problem, terms, mesh, tau, numerics) as pilot:
+        for state in _states(pilot, stops):
+            yield pilot.space.gather(state.density)
+
+
+def _flight_stops(problem: Problem, count: int) -> list[float]:
+    schedule, tau = problem.schedule, problem.physics.tau
+    last = min(schedule.end, _FLIGHT_WINDOWS * tau)
+    if len(frames_inside_windows(schedule.end, schedule.frames, tau)):
+        return list(np.linspace(0, last, count + 1)[1:])
+    return sorted({*[time for time in schedule.times if 0 < time < last][:count], last})
+
+
+@dataclass(frozen=True)
+class _Seen:
+    """A trial run at one time: its density, and quantities with the sizes to judge their errors against."""
+
+    density: Floats
+    quantities: list[tuple[Floats, float]]
+
+
+def mesh_difference(problem: Problem, terms: list[Term], first: Mesh, second: Mesh) -> tuple[float, float]:
+    """The largest relative differences between two meshes: in the uptake, place and spread; and in the map."""
+    tau, stops = _trial_times(problem, first)
+    fine, coarse = sorted((first, second), key=lambda mesh: -len(mesh.points))
+    vertices, weights = Locator(coarse).stencil(fine.points)
+    in_numbers = in_map = 0.0
+    for exact, rough in zip(
+        *(_observed(problem, terms, mesh, tau, stops) for mesh in (fine, coarse)), strict=False
+    ):
+        for (value, size), (other, _) in zip(exact.quantities, rough.quantities, strict=True):
+            in_numbers = max(in_numbers, float(np.linalg.norm(value - other)) / (size or 1.0))
+        apart = np.abs((rough.density[vertices] * weights).sum(axis=1) - exact.density)
+        in_map = max(in_map, float(fine.weights @ apart / (fine.weights @ exact.density)))
+    return in_numbers, in_map
+
+
+def _trial_times(problem: Problem, mesh: Mesh) -> tuple[float, list[float]]:
+    """The horizon of the trial runs, and the times at which they are compared."""
+    end, unit, tau = problem.schedule.end, _diffusion_time(problem, mesh), problem.physics.tau
+    stops = [share * unit for share in _COMPARED if share <= 0.1 or share * unit < 3 * end]
+    if not properties_of(problem).lowers_free_energy or end < stops[0] * (1 - 1e-6):
         stops = [end / 2, end]
-    if tau:
-        tau = max(tau, stops[0] / _WINDOWS_TO_FIRST_STOP)
-        stops = [tau * math.ceil(stops[0] / tau - 1e-6) * factor for factor in (1, 2)]
-    worst = 0.0
-    for exact, rough in zip(*(_observed(problem, terms, mesh, tau, stops) for mesh in meshes), strict=False):
-        for (value, size), (other, _) in zip(exact, rough, strict=True):
-            worst = max(worst, float(np.linalg.norm(value - other)) / (size or 1.0))
-    return worst
+    if not tau:
+        return tau, stops
+    on_paths = starts_on_paths(problem)
+    if on_paths and end <= 2 * _FLIGHT_WINDOWS * tau:
+        return tau, sorted({*_flight_stops(problem, 4), end})
+    tau = max(tau, stops[0] / (_TRIAL_WINDOWS_ON_PATHS if on_paths else _TRIAL_WINDOWS))
+    return tau, [tau * math.ceil(stops[0] / tau - 1e-6) * factor for factor in (1, 2)]
 
 
-def _observed(
-    problem: Problem, terms: list[Term], mesh: Mesh, tau: float, stops: list[float]
-) -> list[list[tuple[Floats, float]]]:
-    """At each stop reached, three quantities with the sizes that their errors are judged against."""
+def _observed(problem: Problem, terms: list[Term], mesh: Mesh, tau: float, stops: list[float]) -> list[_Seen]:
+    numerics = Numerics(_TRIAL_ACCURACY, slices=1, tolerance=_TRIAL_TOLERANCE if tau else None)
+    if starts_on_paths(problem):
+        numerics = replace(numerics, slices=None, window="paths")
     seen = []
-    with _pilot(
-        problem, terms, mesh, tau, Numerics(0.02, slices=1, tolerance=1e-4 if tau else None)
-    ) as pilot:
+    with _pilot(problem, terms, mesh, tau, numerics) as pilot:
         space = pilot.space
-        first = float(np.linalg.norm(_moments(space, pilot.initial)[1]))
+        first = float(np.linalg.norm(_moments(space.points, space.mass * pilot.initial)[1]))
         for state in _states(pilot, stops):
             if state.time not in stops:
                 continue
             weights, size = space.mass * state.density, np.abs(pilot.energy.stimulant(state.time))
+            # An uptake near zero, from a stimulant of both signs or a distant one, is judged absolutely.
             least = state.time * (0.02 * weights @ size + 1e-4 * weights.sum() * size.max())
-            mean, covariance = _moments(space, state.density)
+            mean, covariance = _moments(space.points, weights)
             # Once nearly all have gathered, the last stragglers make the covariance; it counts for less.
             spread = max(float(np.linalg.norm(covariance)), first) + 1e-3 * space.volume
-            uptake = np.array(state.uptake)
-            seen.append(
-                [(uptake, abs(state.uptake) + least), (mean, np.sqrt(spread)), (covariance, 2 * spread)]
-            )
+            uptake = np.array(state.uptake), abs(state.uptake) + least
+            mass = np.array(weights.sum()), weights.sum()
+            quantities = [uptake, mass, (mean, np.sqrt(spread)), (covariance, 2 * spread)]
+            seen.append(_Seen(space.gather(state.density), quantities))
     return seen
 
 
-def _moments(space: Space, density: Floats) -> tuple[Floats, Floats]:
-    weights = space.mass * density
-    return np.average(space.points, axis=0, weights=weights), np.cov(
-        space.points.T, aweights=weights, bias=True
-    )
+def _moments(points: Floats, masses: Floats) -> tuple[Floats, Floats]:
+    return np.average(points, axis=0, weights=masses), np.cov(points.T, aweights=masses, bias=True)
+
+
+def _diffusion_time(problem: Problem, mesh: Mesh) -> float:
+    motility = np.average(problem.motility(mesh.points), weights=mesh.weights) if problem.motility else 1.0
+    return problem.domain.area ** (2 / mesh.dim) / float(motility)
 
 
 def _pilot(problem: Problem, terms: list[Term], mesh: Mesh, tau: float, numerics: Numerics) -> Discretisation:
-    rough = replace(problem, physics=replace(problem.physics, tau=tau), numerics=numerics)
+    # A pilot wants no frames but those at its stops.
+    schedule = replace(problem.schedule, frames=0)
+    rough = replace(problem, physics=replace(problem.physics, tau=tau), numerics=numerics, schedule=schedule)
     return Discretisation(rough, mesh, terms, MPI.COMM_SELF)
 
 
 def _states(pilot: Discretisation, stops: list[float]) -> Iterator[State]:
     spikes = Spikes(pilot.transport, pilot.energy)
     with suppress(SolveError):
-        for state in islice(pilot.stepper().evolve(pilot.first_state(), stops), 1, _MOST_STEPS):
+        for state in islice(pilot.stepper().evolve(pilot.first_state(), stops), 1, _MOST_STATES):
             yield state
             if spikes.self_made(state):
                 return

@@ -23,16 +23,12 @@ from fem_on.runtime.parallel import on_root, together
 from fem_on.solvers.guards import require_valid
 from fem_on.solvers.keller_segel import KellerSegel
 from fem_on.solvers.keller_segel.quadrature import Coefficients
-from fem_on.solvers.navigation.algorithm1 import RelaxedWindows
 from fem_on.solvers.navigation.chain import Navigation
+from fem_on.solvers.navigation.choice import WindowSolvers
 from fem_on.solvers.navigation.hamiltonian import Hamiltonian
-from fem_on.solvers.navigation.slices.solver import NewtonWindows
-from fem_on.solvers.navigation.window import WindowSolver
 from fem_on.solvers.reactions import Reactions
 from fem_on.solvers.stepper import State, Stepper
 
-# Of a window's relative residual. A thousand windows then add up to a tenth of the default accuracy at worst.
-_WINDOW_TOLERANCE = 1e-6
 # A step's three stages and its end are each asked for several times.
 _TIMES_KEPT = 4
 # By judgement: ordering a factor by METIS gains nothing with no holes, and a factor of 4 with 200.
@@ -104,22 +100,9 @@ class Discretisation:
         if tau == 0:
             parts = self.transport, self.energy, self._coefficients, self.reactions, self.equation
             return KellerSegel(*parts, numerics, self.context)
-        if numerics.window == "algorithm1":
-            if not self.geodesic:
-                raise InputError(
-                    'Algorithm 1 cannot plan with a motility or a current. Set solver.window = "auto".'
-                )
-            relaxed = RelaxedWindows(self.transport, self.energy, self.context, numerics, self.initial)
-            # It chooses its own steps, so there are no slices for Navigation to choose.
-            return Navigation(self.energy, relaxed, tau, replace(numerics, slices=1), self.context)
-        return Navigation(self.energy, self._window_solver(), tau, numerics, self.context)
-
-    def _window_solver(self) -> WindowSolver:
-        numerics = self.problem.numerics
-        tolerance = numerics.tolerance or _WINDOW_TOLERANCE
-        return NewtonWindows(
-            self.transport, self.energy, self.habitat, self.context, tolerance, numerics.max_iterations
-        )
+        fields = self.transport, self.energy, self.habitat
+        solvers = WindowSolvers(self.problem, self.mesh, *fields, self.context, self.initial, self.geodesic)
+        return Navigation(self.problem, self.energy, self.reactions, solvers, self.context)
 
     @cached_property
     def _coefficients(self) -> Coefficients:

@@ -1,176 +1,131 @@
-"""Optimal Navigation: a chain of windows, each on as many slices as the accuracy needs."""
+"""Optimal Navigation: a chain of windows, each solved along shortest paths or on slices."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from fem_on import limits
 from fem_on.arrays import Floats
-from fem_on.errors import SolveError
 from fem_on.fem.energy import FreeEnergy
 from fem_on.linalg.context import SolverContext
-from fem_on.model.problem import Numerics
-from fem_on.solvers.navigation.slices.partition import (
-    disagreement,
-    extrapolated_uptakes,
-    level_at,
-    partition,
-    uptakes,
-)
-from fem_on.solvers.navigation.window import Path, Window, WindowSolver
+from fem_on.model.problem import Problem
+from fem_on.solvers.navigation.choice import WindowSolvers
+from fem_on.solvers.navigation.splitting import Splitting
+from fem_on.solvers.navigation.uptake import stretches, taken_on
+from fem_on.solvers.navigation.window import Course, Moment, Window
+from fem_on.solvers.reactions import Reactions
 from fem_on.solvers.stepper import State
 
 # Times closer than this share of tau are the same time.
 _SAME_TIME = 1e-9
-# The finer of two solutions is off by a third of their difference, and may use half the accuracy.
-_ACCEPT = 1.5
-_COARSE_WILL_DO = 0.35
-_GAIN_BY_EXTRAPOLATION = 1.7
-_FADING_WINDOWS = 16
-# At an accuracy of 1%, by dimension. Past these one window takes many minutes.
-_MOST_SLICES = {1: 256, 2: 32}
-
-
-@dataclass(frozen=True)
-class _Plan:
-    """The slices in use, and when to check them next.
-
-    Attributes:
-        window: The number of the next window.
-        activity: How much mass moved in the window last checked.
-    """
-
-    window: int = 0
-    slices: int = 2
-    check: int = 0
-    activity: float = 0.0
-    most_slices: int = 0
-
-
-@dataclass(frozen=True)
-class _Solved:
-    """A window's path, the uptake from its start to each density, and what it implies for the next."""
-
-    path: Path
-    uptakes: Floats
-    plan: _Plan
+# A piece with less than this share of the highest mean density is empty.
+_EMPTY = 1e-14
 
 
 class Navigation:
+    """Collective.
+
+    Attributes:
+        course: How the population crosses the window that the last state lies in.
+    """
+
     def __init__(
-        self, energy: FreeEnergy, solver: WindowSolver, tau: float, numerics: Numerics, context: SolverContext
+        self,
+        problem: Problem,
+        energy: FreeEnergy,
+        reactions: Reactions,
+        solvers: WindowSolvers,
+        context: SolverContext,
     ) -> None:
-        self._energy, self._solver, self._tau = energy, solver, tau
-        self._numerics, self._context, self._space = numerics, context, energy.space
-        self._most_slices = _MOST_SLICES[self._space.dim] * max(1.0, 0.01 / numerics.accuracy) ** 0.5
+        self._problem, self._energy, self._reactions = problem, energy, reactions
+        self._solvers, self._context, self._space = solvers, context, energy.space
+        self._tau = problem.physics.tau
+        self.course: Course | None = None
 
     def evolve(self, state: State, stops: list[float]) -> Iterator[State]:
-        tau, space, plan = self._tau, self._space, _Plan(**state.memory)
+        tau, space, schedule = self._tau, self._space, self._problem.schedule
         means = space.piece_means(state.density)
-        occupied = (means > 1e-14 * space.maximum(means)).astype(float)
-        # Slices are dear in 2D, and errors in the first windows have mostly faded by a distant first output.
-        self._fading = min(stops[0] / tau, _FADING_WINDOWS) if space.dim == 2 else 1.0
+        occupied = (means > _EMPTY * space.maximum(means)).astype(float)
         pending = [stop for stop in reversed(stops) if stop > state.time + _SAME_TIME * min(tau, stop)]
+        frames = frames_inside_windows(schedule.end, schedule.frames, tau)
         while pending:
-            start, marks = plan.window * tau, {}
+            number = state.memory.get("window", 0)
+            start, marks = number * tau, {}
             while pending and pending[-1] <= start + tau * (1 + _SAME_TIME):
                 stop = pending.pop()
                 marks[tau if stop - start >= tau * (1 - _SAME_TIME) else stop - start] = stop
             if pending:
-                marks.setdefault(tau, (plan.window + 1) * tau)
+                marks.setdefault(tau, (number + 1) * tau)
 
-            # An empty piece has no interior point, so it is given a population at rest that nobody sees.
-            landscape = occupied * self._energy.landscape(start + tau)
-            standing = np.where(occupied > 0, state.density, space.maximum(means))
-            window = Window(standing, np.empty(0), landscape, occupied, start)
-            solved = self._solve(window, state, sorted(marks), plan)
+            growth = Splitting(self._reactions, space, state.density, tau)
+            # Searchers foresee the given stimulant, but not what they will eat of it.
+            landscape = occupied * self._energy.landscape(start + tau, state.food)
+            window = Window(growth.planned.density, np.array([0.0, tau]), landscape, occupied, start)
+            solved = self._solvers.solve(window, sorted(marks), state, stops[0])
+            self.course = solved.course
             self._context.counts["windows"] += 1
-            most = max(plan.most_slices, int(np.count_nonzero(np.diff(solved.path.nodes))))
-            plan = replace(solved.plan, window=plan.window + 1, most_slices=most)
+            memory = (
+                solved.memory | {"window": number + 1} | self._splitting_error(growth, self.course, state)
+            )
             if not state.memory:
-                yield state.at_start(solved.path.values[0])
-            states = list(self._states(solved, state, marks, plan))
-            yield from states
-            state = states[-1]
-
-    def _solve(self, window: Window, state: State, marks: list[float], plan: _Plan) -> _Solved:
-        cuts = [mark for mark in marks if mark < self._tau]
-        solved = 0
-
-        def solve(count: int, split: int = 1) -> Path:
-            nonlocal solved
-            nodes = partition(self._tau, count, cuts, split)
-            path = self._solver.solve(replace(window, nodes=nodes), solved > 0)
-            solved += 1
-            if self._space.piece_count == 1:
-                return path
-            return replace(path, densities=np.where(window.occupied > 0, path.densities, state.density))
-
-        fixed = self._numerics.slices
-        timeline, start = self._energy.timeline, plan.window * self._tau
-        steady = timeline is None or not len(timeline.between(start, start + self._tau))
-        if fixed or (plan.window < plan.check and steady and not cuts):
-            path = solve(fixed or plan.slices)
-            quiet = 1.5 * plan.activity + 1e-6 * self._space.integral(state.density)
-            if fixed or self._moved(path, state) <= quiet:
-                return _Solved(path, uptakes(path, start, self._energy), plan)
-        return self._refine(solve, state, marks, plan)
-
-    def _refine(
-        self, solve: Callable[[int, int], Path], state: State, marks: list[float], plan: _Plan
-    ) -> _Solved:
-        """Doubles the slices until two solutions agree, and decides on the windows to come."""
-        start = plan.window * self._tau
-        # Large differences shrink more slowly than at second order, so a loose accuracy allows less.
-        allowed = min(self._numerics.accuracy, (0.01 * self._numerics.accuracy) ** 0.5)
-        allowed *= max(1.0, self._fading / (plan.window + 1)) ** 0.5
-        # The first window differs too much from the second for its slices to say anything.
-        count, split = 1 if plan.window == 1 else max(1, plan.slices // 2), 2
-        coarse = solve(count, 1)
-        while True:
-            path = solve(count, split)
-            in_state, in_uptake = disagreement(coarse, path, state.density, start, marks, self._energy)
-            difference = max(in_state, in_uptake / _GAIN_BY_EXTRAPOLATION)
-            if difference <= _ACCEPT * allowed:
-                break
-            if 2 * count * split > self._most_slices or 2 * len(path.nodes) > limits.SLICES:
-                self._context.warnings.setdefault(
-                    "slices",
-                    f"In window {plan.window + 1}, {count * split} slices leave an estimated error of "
-                    f"{difference / 3:.1%}, and more are not chosen automatically. Check the result with "
-                    "`fem-on verify`, or set solver.slices.",
+                yield state.at_start(self.course.first_value())
+            inside = [
+                frame - start
+                for frame in frames
+                if 0 < frame - start < max(marks)
+                and min(abs(frame - start - m) for m in (0, *marks)) > _SAME_TIME * frame
+            ]
+            first = state
+            for moment in self.course.moments(sorted(marks), inside):
+                state = self._fed(state, moment, growth, start)
+                grown, time = (
+                    growth.at(moment.density, moment.time),
+                    marks.get(moment.time, start + moment.time),
                 )
-                break
-            coarse, split = path, 2 * split
-        slices = count * split // (2 if max(in_state, in_uptake) <= _COARSE_WILL_DO * allowed else 1)
-        # Only a checked window's uptake is extrapolated.
-        check = plan.window + 1 + (plan.window // 2 if in_uptake <= _ACCEPT * allowed else 0)
-        plan = replace(plan, slices=slices, check=check, activity=self._moved(path, state))
-        return _Solved(path, extrapolated_uptakes(coarse, path, start, self._energy), plan)
+                last = moment.time == tau
+                state = replace(
+                    state,
+                    time=time,
+                    density=grown.density,
+                    free_energy=self._energy(grown.density, time, food=state.food) if last else np.nan,
+                    value=moment.value,
+                    resumable=last,
+                    memory=memory,
+                    history=solved.history,
+                    born=first.born + grown.born,
+                    died=first.died + grown.died,
+                )
+                yield state
 
-    def _moved(self, path: Path, state: State) -> float:
-        return self._space.integral(np.abs(path.densities[-1] - state.density))
+    def _fed(self, state: State, moment: Moment, growth: Splitting, start: float) -> State:
+        """The state with the uptake, and the food, of the legs that lead to this moment."""
+        taken, food, eaten = np.zeros(self._space.size), state.food, state.eaten
+        for leg in moment.legs:
+            leg = replace(leg, density=growth.at(leg.density, leg.start + leg.length / 2).density)
+            if food is None:
+                taken += taken_on(leg, start, self._energy)
+                continue
+            for time, length in stretches(self._energy, start + leg.start, leg.length):
+                food, gain, meal = self._reactions.fed(food, leg.density, time, length)
+                taken, eaten = taken + gain, eaten + meal
+        return replace(
+            state, uptake=state.uptake + self._space.integral(taken), taken=taken, food=food, eaten=eaten
+        )
 
-    def _states(
-        self, solved: _Solved, first: State, marks: dict[float, float], plan: _Plan
-    ) -> Iterator[State]:
-        """The window's densities up to its last mark."""
-        path = solved.path
-        times: Floats = solved.plan.window * self._tau + path.times
-        for mark, time in marks.items():
-            times[level_at(path, mark)] = time
-        last, memory = len(times) - 1, asdict(plan)
-        for level in range(level_at(path, max(marks)) + 1):
-            density, time = path.densities[level], float(times[level])
-            energy = self._energy(density, time) if level == last else np.nan
-            if level == last and not self._energy.transient:
-                self._require_descent(first, energy + path.cost)
-            uptake = first.uptake + float(solved.uptakes[level])
-            yield State(time, density, uptake, energy, path.value(level), None, level == last, memory)
+    def _splitting_error(self, growth: Splitting, course: Course, state: State) -> dict[str, float]:
+        if not self._reactions.grows:
+            return {}
+        nonlinear = bool(self._energy.locals or self._energy.poisson or self._energy.ceiling)
+        error = state.memory.get("splitting_error", 0.0) + growth.error(course.terminal, nonlinear)
+        if error > self._problem.numerics.accuracy:
+            self._context.warnings.setdefault(
+                "growth",
+                "Growth acts between windows, and the windows are too long for that to meet solver.accuracy: "
+                "the population changes much within one. Shorten model.tau, or lower model.growth.",
+            )
+        return {"splitting_error": error}
 
-    def _require_descent(self, first: State, cost: float) -> None:
-        """Standing still costs the free energy at the start, so a true minimum costs no more."""
-        slack = 1e-6 * (abs(first.free_energy) + self._space.integral(first.density))
-        if cost > first.free_energy + slack:
-            raise SolveError("the window's solution costs more than standing still. Lower solver.tolerance")
+
+def frames_inside_windows(end: float, frames: int, tau: float) -> Floats:
+    """The times of evenly spaced frames, unless there are half enough window ends to serve in their place."""
+    return np.linspace(0, end, frames + 1) if end < frames / 2 * tau * (1 - _SAME_TIME) else np.empty(0)

@@ -1,6 +1,8 @@
 """What a window solver is given, and what it returns."""
 
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Protocol
 
 import numpy as np
@@ -49,6 +51,60 @@ class Path:
     def value(self, level: int) -> Floats:
         """The value function at the time of a density."""
         return self.values[level : level + 2].mean(axis=0)
+
+
+@dataclass(frozen=True)
+class Leg:
+    """A stretch of a window, from `start` after its beginning, and the mean density over that stretch."""
+
+    start: float
+    length: float
+    density: Floats
+
+
+@dataclass(frozen=True)
+class Moment:
+    """The population at a time after a window's beginning, and the legs that lead there from the last one."""
+
+    time: float
+    density: Floats
+    value: Floats
+    legs: Iterable[Leg]
+
+
+class Course(Protocol):
+    """How the population crosses a window, as either kind of solver found it.
+
+    Attributes:
+        cost: At most the kinetic cost.
+    """
+
+    @property
+    def terminal(self) -> Floats: ...
+
+    @property
+    def cost(self) -> float: ...
+
+    def first_value(self) -> Floats: ...
+
+    def moments(self, marks: Sequence[float], frames: Sequence[float]) -> Iterator[Moment]:
+        """Moments up to the last of `marks`: one at each of those, and one at or soon after each frame."""
+
+
+@dataclass(frozen=True)
+class Standstill:
+    """The course of a population that has settled, so that no move found is better than none."""
+
+    terminal: Floats
+    value: Floats
+    cost: float = 0.0
+
+    def first_value(self) -> Floats:
+        return self.value
+
+    def moments(self, marks: Sequence[float], frames: Sequence[float]) -> Iterator[Moment]:
+        for last, time in pairwise([0.0, *sorted({*marks, *frames})]):
+            yield Moment(time, self.terminal, self.value, [Leg(last, time - last, self.terminal)])
 
 
 class WindowSolver(Protocol):

@@ -1,0 +1,171 @@
+"""Chooses, window by window, between the solver along shortest paths and the one on slices."""
+
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import asdict, dataclass, fields, replace
+from functools import cached_property
+from typing import Any
+
+from fem_on.arrays import Floats
+from fem_on.equations.properties import properties_of
+from fem_on.errors import InputError, SolveError
+from fem_on.fem.energy import FreeEnergy
+from fem_on.fem.habitat import SampledHabitat
+from fem_on.fem.transport import Transport
+from fem_on.geometry import Mesh
+from fem_on.linalg.context import SolverContext
+from fem_on.model.problem import Problem
+from fem_on.solvers.navigation.algorithm1 import RelaxedWindows
+from fem_on.solvers.navigation.paths import Layout, PathWindows, Transit
+from fem_on.solvers.navigation.slices.refinement import SlicedWindows, Slicing
+from fem_on.solvers.navigation.slices.solver import NewtonWindows
+from fem_on.solvers.navigation.smoothing import Smoother
+from fem_on.solvers.navigation.window import Course, Standstill, Window, WindowSolver
+from fem_on.solvers.stepper import State
+
+# Of a window's relative residual on slices. A thousand windows add up to a tenth of the default accuracy.
+_SLICE_TOLERANCE = 1e-6
+# Past this many slices, paths are the quicker by far, and their frames the smoother.
+_AFFORDABLE_SLICES = {1: 64, 2: 4}
+# Errors in early windows fade as the population spreads; this many windows at most are credited with that.
+_FADING_WINDOWS = 16
+# Of the free energy and the mass. A rise by less than this is the solver's own noise.
+_DESCENT_SLACK = 1e-6
+
+
+@dataclass(frozen=True)
+class Solved:
+    """A window's course, and what a `State` must carry for the next."""
+
+    course: Course
+    memory: dict[str, Any]
+    history: Floats | None = None
+
+
+def starts_on_paths(problem: Problem) -> bool:
+    """Whether the first window is tried along paths, if they can serve. It does not depend on the mesh."""
+    numerics, physics = problem.numerics, problem.physics
+    if numerics.window != "auto" or not physics.tau:
+        return numerics.window == "paths" and physics.tau > 0
+    plain = not (problem.motility or problem.current or physics.rho_max or numerics.slices)
+    return plain and problem.domain.dim == 2 and physics.tau >= _LONG * problem.domain.area
+
+
+# In diffusion times.
+_LONG = 3e-4
+
+
+class WindowSolvers:
+    """Collective. Only rank 0 needs the mesh and the problem's domain."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        mesh: Mesh | None,
+        transport: Transport,
+        energy: FreeEnergy,
+        habitat: SampledHabitat,
+        context: SolverContext,
+        initial: Floats,
+        geodesic: bool,
+    ) -> None:
+        self._problem, self._mesh, self._transport, self._energy = problem, mesh, transport, energy
+        self._habitat, self._context, self._space = habitat, context, transport.space
+        self._descends, self._smoother = properties_of(problem).lowers_free_energy, Smoother(transport)
+        numerics, comm = problem.numerics, transport.space.comm
+        if numerics.window in ("paths", "algorithm1") and not geodesic:
+            name = "Algorithm 1" if numerics.window == "algorithm1" else "The solver along paths"
+            raise InputError(f'{name} cannot plan with a motility or a current. Set solver.window = "auto".')
+        if numerics.window == "paths" and energy.ceiling is not None:
+            raise InputError(
+                'The solver along paths cannot keep to model.rho_max. Set solver.window = "auto".'
+            )
+        self._either = (
+            numerics.window == "auto" and geodesic and energy.ceiling is None and not numerics.slices
+        )
+        self._paths_first = geodesic and comm.bcast(comm.rank == 0 and starts_on_paths(problem))
+        self._relaxed = None
+        if numerics.window == "algorithm1":
+            self._relaxed = RelaxedWindows(transport, energy, context, numerics, initial)
+
+    def solve(self, window: Window, marks: Sequence[float], state: State, first_stop: float) -> Solved:
+        """The window that begins with `state`, with a density at each of the times `marks` after that."""
+        if not self._either:
+            forced = self._problem.numerics.window == "paths"
+            return (
+                self._on_paths(window, state) if forced else self._on_slices(window, marks, state, first_stop)
+            )
+        # A run that began before there were paths has a mesh made for slices.
+        if not state.memory.get("on_paths", self._paths_first and not state.memory):
+            with suppress(SolveError):
+                return self._on_slices(window, marks, state, first_stop, _AFFORDABLE_SLICES[self._space.dim])
+        try:
+            return self._on_paths(window, state)
+        except SolveError:
+            return self._on_slices(window, marks, state, first_stop)
+
+    def _on_paths(self, window: Window, state: State) -> Solved:
+        plan, history = self._paths.solve(window, state.history)
+        detailed = state.food is not None or self._energy.transient or self._problem.physics.growth != 0
+        course: Course = Transit(
+            plan, self._paths.layout, self._smoother, self._problem.numerics.accuracy, detailed
+        )
+        if self._rise(course, state) > 0:
+            course = Standstill(window.density, course.first_value())
+        self._context.counts["windows_on_paths"] += 1
+        return Solved(course, state.memory | {"on_paths": True}, history)
+
+    def _on_slices(
+        self,
+        window: Window,
+        marks: Sequence[float],
+        state: State,
+        first_stop: float,
+        affordable: float = math.inf,
+    ) -> Solved:
+        memory, tau = state.memory, float(window.nodes[-1])
+        slicing = Slicing(**{f.name: memory[f.name] for f in fields(Slicing) if f.name in memory})
+        timelines = filter(None, (self._energy.timeline, self._habitat.timeline))
+        steady = not any(len(timeline.between(window.start, window.start + tau)) for timeline in timelines)
+        # Slices cost most in 2D. Errors do not fade where a current or a changing landscape keeps them alive.
+        fading = min(first_stop / tau, _FADING_WINDOWS) if self._space.dim == 2 and self._descends else 1.0
+        number = memory.get("window", 0)
+        leniency = math.sqrt(max(1.0, fading / (number + 1)))
+        course, slicing = self._slices.solve(window, number, marks, slicing, steady, leniency, affordable)
+        self._rise(course, state)
+        return Solved(course, memory | asdict(slicing) | {"on_paths": False})
+
+    def _rise(self, course: Course, state: State) -> float:
+        """How much more the course costs than standing still, which a true minimum never does."""
+        if not self._descends:
+            return 0.0
+        rise = self._energy(course.terminal, state.time) + course.cost - state.free_energy
+        if not rise <= _DESCENT_SLACK * (abs(state.free_energy) + self._space.integral(state.density)):
+            raise SolveError(
+                "the window's solution costs more than standing still.",
+                "Lower solver.tolerance, or refine the mesh.",
+            )
+        return rise
+
+    @cached_property
+    def _paths(self) -> PathWindows:
+        return PathWindows(
+            Layout(self._mesh, self._space), self._energy, self._problem.numerics, self._context
+        )
+
+    @cached_property
+    def _slices(self) -> SlicedWindows:
+        numerics, parts = (
+            self._problem.numerics,
+            (self._transport, self._energy, self._habitat, self._context),
+        )
+        solver: WindowSolver = self._relaxed or NewtonWindows(
+            *parts, numerics.tolerance or _SLICE_TOLERANCE, numerics.max_iterations
+        )
+        # Algorithm 1 chooses its own steps. Food that is eaten must match the uptake, so that is not extrapolated.
+        numerics = replace(numerics, slices=1) if self._relaxed else numerics
+        extrapolates = not self._problem.physics.consumption
+        return SlicedWindows(
+            solver, self._energy, numerics, self._context, lambda path, k: path.densities[k], extrapolates
+        )

@@ -1,0 +1,198 @@
+/* Exact shortest paths in a polygon with holes: a straight line, or a way along the visibility graph. */
+
+#include <math.h>
+#include <stdlib.h>
+
+/* The sine below which a line counts as running along a wall. Too wide a value only costs time. */
+#define GRAZING 1e-4
+
+typedef struct {
+    Rows *rows;
+    int64_t size, capacity;
+    int failed;
+} Builder;
+
+/* Unlike fmin and fmax, these compile to one instruction. */
+static inline double smaller(double a, double b) { return a < b ? a : b; }
+static inline double larger(double a, double b) { return a > b ? a : b; }
+
+void release(void *memory) { free(memory); }
+
+static Builder builder(Rows *rows) {
+    rows->index = malloc(1024 * sizeof(int32_t));
+    rows->value = malloc(1024 * sizeof(double));
+    rows->start[0] = 0;
+    return (Builder){rows, 0, 1024, !rows->index || !rows->value};
+}
+
+static inline void append(Builder *b, int32_t index, double value) {
+    if (b->size == b->capacity && !b->failed) {
+        b->capacity *= 2;
+        int32_t *indices = realloc(b->rows->index, b->capacity * sizeof(int32_t));
+        double *values = realloc(b->rows->value, b->capacity * sizeof(double));
+        if (indices) b->rows->index = indices;
+        if (values) b->rows->value = values;
+        b->failed = !indices || !values;
+    }
+    if (b->failed) return;
+    b->rows->index[b->size] = index;
+    b->rows->value[b->size++] = value;
+}
+
+static inline double straight(const double *p, const double *q) {
+    return sqrt((q[0] - p[0]) * (q[0] - p[0]) + (q[1] - p[1]) * (q[1] - p[1]));
+}
+
+static inline double side(const double *p, const double *q, const double *r) {
+    return (q[0] - p[0]) * (r[1] - p[1]) - (q[1] - p[1]) * (r[0] - p[0]);
+}
+
+static inline int crosses(const double *p, const double *q, const double *wall) {
+    double a = side(p, q, wall), b = side(p, q, wall + 2);
+    if (a * b > 0) return 0;
+    /* The last test tells a wall on the same line, but beyond the segment, from one across it. */
+    return side(wall, wall + 2, p) * side(wall, wall + 2, q) < 0 &&
+           larger(p[0], q[0]) >= smaller(wall[0], wall[2]) && smaller(p[0], q[0]) <= larger(wall[0], wall[2]) &&
+           larger(p[1], q[1]) >= smaller(wall[1], wall[3]) && smaller(p[1], q[1]) <= larger(wall[1], wall[3]);
+}
+
+/* Whether no wall lies between p and q. The wall that last blocked the view is tried first. */
+static int visible(const Polygon *h, const double *p, const double *q, int32_t *blocker) {
+    if (crosses(p, q, h->walls + 4 * *blocker)) return 0;
+    double x = (p[0] + q[0]) / 2, y = (p[1] + q[1]) / 2, dx = (q[0] - p[0]) / 2, dy = (q[1] - p[1]) / 2;
+    int32_t stack[64], top = 0;
+    stack[top++] = 1;
+    while (top) {
+        int32_t node = stack[--top];
+        const double *box = h->boxes + 4 * node;
+        double u = box[0] - x, v = box[1] - y;
+        if (fabs(u) > box[2] + fabs(dx) || fabs(v) > box[3] + fabs(dy)) continue;
+        if (fabs(dx * v - dy * u) > box[2] * fabs(dy) + box[3] * fabs(dx)) continue;
+        if (node < h->leaves) {
+            stack[top++] = 2 * node;
+            stack[top++] = 2 * node + 1;
+        } else if (crosses(p, q, h->walls + 4 * (node - h->leaves))) {
+            *blocker = node - h->leaves;
+            return 0;
+        }
+    }
+    return 1;
+}
+
+/* Whether the line from p leaves both of a corner's walls on one side, so that a path can bend there. */
+static inline int tangent(const double *corner, const double *p) {
+    double dx = corner[0] - p[0], dy = corner[1] - p[1], slack = GRAZING * (fabs(dx) + fabs(dy));
+    double a = dx * corner[3] - dy * corner[2], b = dx * corner[5] - dy * corner[4];
+    return a * b >= 0 || fabs(a) <= slack || fabs(b) <= slack;
+}
+
+/* For each place, the tangent corners in sight. A place that is itself a corner names it in `own_corner`. */
+int corners_in_sight(Polygon *h, int32_t count, double *from, int32_t *own_corner, Rows *out) {
+    Builder b = builder(out);
+    int32_t *blockers = calloc(h->corners + 1, sizeof(int32_t));
+    if (!blockers) return 1;
+    for (int32_t i = 0; i < count; i++) {
+        const double *p = from + 2 * i;
+        for (int32_t c = 0; c < h->corners; c++) {
+            const double *corner = h->corner + 6 * c;
+            if (!tangent(corner, p)) continue;
+            if (own_corner && (c == own_corner[i] || !tangent(h->corner + 6 * own_corner[i], corner))) continue;
+            if (visible(h, p, corner, blockers + c)) append(&b, c, straight(p, corner));
+        }
+        out->start[i + 1] = b.size;
+    }
+    free(blockers);
+    return b.failed;
+}
+
+/* Dijkstra's search over the corners from one point, carried only as far as the questions asked need. */
+typedef struct {
+    const Polygon *h;
+    int32_t origin, started, blocker, queued, touched;
+    int32_t *heap, *slot, *previous, *reached;
+    double *distance;
+} Front;
+
+static int open_front(Front *f, const Polygon *h) {
+    size_t n = h->corners + 1;
+    *f = (Front){.h = h, .origin = -1, .heap = malloc(4 * n * sizeof(int32_t))};
+    f->distance = malloc(n * sizeof(double));
+    if (!f->heap || !f->distance) return 1;
+    f->slot = f->heap + n, f->previous = f->heap + 2 * n, f->reached = f->heap + 3 * n;
+    for (size_t c = 0; c < n; c++) f->distance[c] = INFINITY;
+    return 0;
+}
+
+static void close_front(Front *f) { free(f->heap), free(f->distance); }
+
+static void start_from(Front *f, int32_t origin) {
+    if (origin == f->origin) return;
+    while (f->touched) f->distance[f->reached[--f->touched]] = INFINITY;
+    f->origin = origin, f->started = f->queued = 0;
+}
+
+static inline void relax(Front *f, int32_t c, double distance, int32_t previous) {
+    if (distance >= f->distance[c]) return;
+    if (f->distance[c] == INFINITY) f->reached[f->touched++] = c, f->slot[c] = f->queued++;
+    f->distance[c] = distance, f->previous[c] = previous;
+    int32_t k = f->slot[c];
+    for (; k && f->distance[f->heap[(k - 1) / 2]] > distance; k = (k - 1) / 2)
+        f->slot[f->heap[k] = f->heap[(k - 1) / 2]] = k;
+    f->slot[f->heap[k] = c] = k;
+}
+
+static void settle_nearest(Front *f) {
+    int32_t c = f->heap[0], last = f->heap[--f->queued], k = 0;
+    for (int32_t child; (child = 2 * k + 1) < f->queued; k = child) {
+        child += child + 1 < f->queued && f->distance[f->heap[child + 1]] < f->distance[f->heap[child]];
+        if (f->distance[f->heap[child]] >= f->distance[last]) break;
+        f->slot[f->heap[k] = f->heap[child]] = k;
+    }
+    f->slot[f->heap[k] = last] = k;
+    const Rows *links = &f->h->links;
+    for (int64_t e = links->start[c]; e < links->start[c + 1]; e++)
+        relax(f, links->index[e], f->distance[c] + links->value[e], c);
+}
+
+/* The distance to a point, or something above `limit` if it is further. `last` is the last bend, or -1. */
+static inline double distance_to(Front *f, int32_t target, double limit, int32_t *last) {
+    const Polygon *h = f->h;
+    const double *p = h->points + 2 * f->origin, *q = h->points + 2 * target;
+    double direct = straight(p, q);
+    *last = -1;
+    if (h->piece[f->origin] != h->piece[target]) return INFINITY;
+    if (direct > limit || !h->corners || visible(h, p, q, &f->blocker)) return direct;
+    const Rows *exits = &h->exits;
+    if (!f->started++)
+        for (int64_t e = exits->start[f->origin]; e < exits->start[f->origin + 1]; e++)
+            relax(f, exits->index[e], exits->value[e], -1);
+    for (;;) {
+        double shortest = INFINITY;
+        for (int64_t e = exits->start[target]; e < exits->start[target + 1]; e++) {
+            double length = f->distance[exits->index[e]] + exits->value[e];
+            if (length < shortest) shortest = length, *last = exits->index[e];
+        }
+        double enough = smaller(shortest, limit);
+        if (!f->queued || f->distance[f->heap[0]] >= enough) return shortest;
+        /* Until some way is known, go on in stages, so as not to settle the whole coast. */
+        enough = smaller(enough, 1.25 * larger(direct, f->distance[f->heap[0]]));
+        do settle_nearest(f);
+        while (f->queued && f->distance[f->heap[0]] < enough);
+    }
+}
+
+/* For each pair, its bends from the last to the first, each with its distance from the start. */
+int trace(Polygon *h, int64_t count, int32_t *from, int32_t *to, Rows *out) {
+    Builder b = builder(out);
+    Front f;
+    int failed = open_front(&f, h);
+    for (int64_t k = 0; k < count && !failed; k++) {
+        int32_t c;
+        start_from(&f, from[k]);
+        distance_to(&f, to[k], INFINITY, &c);
+        for (; c >= 0; c = f.previous[c]) append(&b, c, f.distance[c]);
+        out->start[k + 1] = b.size;
+    }
+    close_front(&f);
+    return failed || b.failed;
+}

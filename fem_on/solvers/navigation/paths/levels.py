@@ -1,0 +1,72 @@
+"""The mesh's vertices, and ever coarser subsets of them."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import coo_array, csr_array, eye_array
+
+from fem_on.arrays import Floats, Integers
+from fem_on.geometry import Mesh
+from fem_on.solvers.navigation.paths.geodesics import Geodesics
+from fem_on.solvers.navigation.paths.kernels import Kernels, Rows
+
+# The variance of the blur, in squared edges. Vertex quadrature integrates such a Gaussian to 1e-5 on a
+# regular mesh; a narrower one would stick to the vertices, and a wider one needs more pairs.
+BLUR = 0.5
+# The coarsest nodes look at every target, which then costs about as much as the rest of a search.
+_COARSEST = 60
+# Enough to even out the spacing of neighbours with five, six and seven edges.
+_SMOOTHING_PASSES = 2
+
+
+class Level:
+    """Some of the mesh's vertices, each standing for an aggregate of those around it.
+
+    Attributes:
+        vertex: Each node's vertex in the mesh.
+        graph: Each node's neighbours, itself among them.
+        spacing: The distance between nodes, smoothed.
+        coarser: The next level, if there is one. `roots` are its nodes here, and `parent` each node's there.
+    """
+
+    def __init__(
+        self, geodesics: Geodesics, vertex: Integers, around: csr_array, volume: Floats, spacing: Floats
+    ) -> None:
+        mesh, self.kernels = geodesics.mesh, geodesics.kernels
+        self.geodesics, self.volume, self.spacing = geodesics, volume, spacing
+        self.vertex, self.graph, self.count = vertex.astype(np.int32), Rows.of(around), len(vertex)
+        self.points, self.piece = mesh.points[vertex], mesh.pieces[vertex]
+        for _ in range(_SMOOTHING_PASSES):
+            self.spacing = around @ (volume * self.spacing) / (around @ volume)
+        self.coarser: Level | None = None
+        if self.count > max(_COARSEST, 2 * len(np.unique(self.piece))):
+            root = np.empty(self.count, np.int32)
+            self.kernels.call("aggregate", self.count, self.graph, root)
+            self.roots, parent = np.unique(root, return_inverse=True)
+            self.parent = parent.astype(np.int32)
+            members = csr_array((np.ones(self.count), (parent, np.arange(self.count))))
+            joined = csr_array(members @ around @ members.T > 0, dtype=float)
+            wider = (members @ spacing**mesh.dim) ** (1 / mesh.dim)
+            self.coarser = Level(geodesics, vertex[self.roots], joined, members @ volume, wider)
+
+    @staticmethod
+    def of(kernels: Kernels, mesh: Mesh) -> "Level":
+        """The level of all the vertices. Collective."""
+        count, ends = len(mesh.points), np.vstack([mesh.edges, mesh.edges[:, ::-1]]).T
+        around = csr_array(coo_array((np.ones(ends.shape[1]), ends), shape=(count, count)) + eye_array(count))
+        return Level(Geodesics(kernels, mesh), np.arange(count), around, mesh.weights, spacing_of(mesh))
+
+    def blur(self, duration: float) -> Floats:
+        """The square root of eps at each node, for a move that takes this long."""
+        return self.spacing * np.sqrt(BLUR / duration)
+
+    @cached_property
+    def rows(self) -> Integers:
+        """This rank's share of all the nodes."""
+        return self.kernels.mine(np.arange(self.count))
+
+
+def spacing_of(mesh: Mesh) -> Floats:
+    """The root mean square of the edges at each vertex."""
+    squares = np.repeat((np.diff(mesh.points[mesh.edges], axis=1) ** 2).sum(axis=(1, 2)), 2)
+    return np.sqrt(np.bincount(mesh.edges.ravel(), squares) / np.bincount(mesh.edges.ravel()))

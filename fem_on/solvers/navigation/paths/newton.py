@@ -1,0 +1,126 @@
+"""Newton's method on a plan, with the pairs brought up to date as the potentials move.
+
+The constants were chosen for the least work on forty random habitats with up to six obstacles, and on
+thin channels and narrow clusters. A factor of three in any of them changes that work by under a fifth.
+"""
+
+from typing import Self
+
+import numpy as np
+
+from fem_on.arrays import Floats
+from fem_on.errors import SolveError
+from fem_on.linalg.context import SolverContext
+from fem_on.linalg.linear import Krylov
+from fem_on.solvers.navigation.paths.plan import DEPTH, Plan
+
+
+# The damping, for each unit of a column's logarithmic error: at first, at least, and how fast it changes.
+_DAMPING, _LEAST_DAMPING, _DAMPING_FACTOR = 0.2, 0.003, 4.0
+# A shortened step must cut the slope to this share, so that it ends where new pairs have come into use.
+_WOLFE, _MOST_BISECTIONS = 0.8, 20
+_LINEAR_TOLERANCES = (1e-3, 0.1)
+# Pairs within this many blurs of being dropped are the rim. Mass that moves onto the rim calls for a new
+# search, once it is this share of the residual, or this many tolerances: far less of it is beyond the rim.
+_RIM, _STRAY_SHARE, _STRAY_TOLERANCES = 4.0, 0.3, 10.0
+# A solution is checked by a new search if phi has changed by this many blurs since the last.
+_DRIFT = 4.0
+# A search that reveals a residual above this sends the iteration back to the search before.
+_SETBACK = 0.1
+_CONJUGATE_GRADIENTS = {"ksp_type": "cg", "ksp_divtol": 1e300, "ksp_norm_type": os.environ.get("NORM","natural"),
+
+class Newton:
+    """Collective, and a context manager. The plan must have begun."""
+
+    def __init__(self, plan: Plan, context: SolverContext) -> None:
+        self._plan, self._context, self._damping = plan, context, _DAMPING
+        self._search()
+        self._mark()
+        self._krylov = Krylov(context, len(plan.rows), "paths", _CONJUGATE_GRADIENTS)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        # After an error on this rank alone, a collective call would hang.
+        if kind is None or issubclass(kind, SolveError):
+            self._krylov.release()
+
+    def solve(self, tolerance: float, most: int) -> None:
+        plan = self._plan
+        for _ in range(most):
+            if not np.isfinite(plan.residual):
+                break
+            if plan.residual > tolerance:
+                self._step(np.clip(max(plan.residual, 0.3 * tolerance / plan.residual), *_LINEAR_TOLERANCES))
+            bearable = max(_STRAY_TOLERANCES * tolerance, _STRAY_SHARE * min(plan.residual, _SETBACK))
+            if self._strayed() > bearable or (plan.residual <= tolerance and self._drifted() > tolerance):
+                self._search_again()
+            if plan.residual <= tolerance:
+                return
+        raise SolveError(f"{most} Newton steps along the paths left a residual of {plan.residual:.1e}")
+
+    def shift(self, landscape: Floats) -> None:
+        """Changes V. The density takes up the change, so that the pairs found stay good."""
+        plan, softened = self._plan, self._plan.softened
+        plan.landscape = landscape
+        plan.move(landscape - softened, plan.blur**2, plan.logs)
+        plan.balance()
+
+    def _step(self, rtol: float) -> None:
+        self._context.heartbeat()
+        self._context.counts["path_iterations"] += 1
+        plan = self._plan
+        eps, logs, psi = plan.eps, plan.logs, plan.sources.potential[plan.rows]
+        pressure, (shift, rise) = plan.pressure(eps), plan.direction(self._krylov, self._damping, rtol)
+        before, slope = plan.residual, rise @ plan.surplus
+        short, long, length = 0.0, 1.0, 1.0
+        for _ in range(_MOST_BISECTIONS):
+            plan.sources.potential[plan.rows] = psi + length * shift
+            plan.move(pressure + length * rise, eps, logs)
+            plan.balance()
+            # The dual objective is concave, so its slope along the step falls, at times by a cliff.
+            left = rise @ plan.surplus
+            if plan.residual < 0.7 * before or (left >= -_WOLFE * slope and (length == 1 or left <= _WOLFE * slope)):
+                break
+            short, long = (length, long) if left > 0 else (short, length)
+            length = (short + long) / 2
+        if length < 1 or left < -0.5 * slope:
+            self._damping = min(self._damping * _DAMPING_FACTOR, 1.0)
+        elif left > 0.1 * slope:
+            self._damping = max(self._damping / _DAMPING_FACTOR, _LEAST_DAMPING)
+
+    def _search(self) -> None:
+        self._context.counts["path_searches"] += 1
+        self._plan.search()
+
+    def _search_again(self) -> None:
+        """If the steps have overshot for want of pairs, they are taken back; the new pairs stay."""
+        plan, before = self._plan, self._plan.residual
+        self._search()
+        if plan.residual > max(self._marked_residual, _SETBACK, 2 * before):
+            softened, logs, plan.sources.potential[:] = self._marked
+            plan.move(plan.landscape - softened, plan.blur**2, logs)
+            plan.balance()
+        self._mark()
+
+    def _mark(self) -> None:
+        plan = self._plan
+        self._marked = plan.softened, plan.logs, plan.sources.potential.copy()
+        self._marked_phi, self._marked_residual = plan.phi, plan.residual
+        self._rim = np.flatnonzero(plan.shares < np.exp(_RIM - DEPTH))
+        self._rim_mass = plan.costs.spread(plan.mass[plan.rows] / plan.total)[self._rim]
+        self._rim_shares = plan.shares[self._rim]
+
+    def _strayed(self) -> float:
+        """The share of the mass that has moved onto the rim."""
+        plan = self._plan
+        return float(
+            plan.level.kernels.reduced((plan.shares[self._rim] - self._rim_shares).clip(0) @ self._rim_mass)
+        )
+
+    def _drifted(self) -> float:
+        """The share of the mass that goes where phi has changed much, so that a far-off target may now be best."""
+        plan = self._plan
+        change, weights = plan.phi - self._marked_phi, plan.received / plan.total
+        return float(weights @ (np.abs(change - weights @ change) > _DRIFT * plan.eps))

@@ -1,0 +1,140 @@
+"""Finds the pairs of nodes that are worth a move, from the coarsest level down. All of it is collective.
+
+The coarsest nodes try every target. Each finer node climbs from the best targets of the coarser nodes
+around it, and keeps every summit that it reaches and all that is within a depth of the highest.
+Depths are in blurs: a pair that is 16 blurs below the best gets exp(-16) of its mass.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from fem_on.arrays import Floats, Integers
+from fem_on.solvers.navigation.paths.kernels import Rows
+from fem_on.solvers.navigation.paths.levels import Level
+
+# The potentials are rough at the scale of a blur, and a search for the best alone must see past that.
+_BEST_DEPTH = 1.5
+# A potential needs less of the tail than a plan does, and the kernel at rest lies between the two.
+_TRANSFORM_DEPTH, _REST_DEPTH = 8.0, 12.0
+# Symmetric scaling at least halves its error in a pass.
+_SCALING_PASSES = 30
+
+
+@dataclass(frozen=True)
+class Side:
+    """The sources or the targets of a plan. A node whose potential is minus infinity is never chosen.
+
+    Attributes:
+        blur: A pair's eps is the product of its two nodes' blurs.
+    """
+
+    level: Level
+    potential: Floats
+    blur: Floats
+    log_weight: Floats
+
+    @cached_property
+    def struct(self) -> Any:
+        level, values = self.level, (self.potential, self.blur, 1 / self.blur, self.log_weight)
+        return level.kernels.struct("Side", level.count, level.vertex, level.graph, *values)
+
+
+def best_partners(origins: Side, targets: Side, duration: float) -> tuple[Integers, Floats]:
+    """For every origin, the target that is worth most after the cost of getting there, or -1; and its worth."""
+    level = origins.level
+    best, worth, _ = _search(
+        origins, targets, duration, level.rows, _seeds(origins, targets, duration, level.rows)
+    )
+    return level.kernels.whole(level.count, level.rows, best), level.kernels.whole(
+        level.count, level.rows, worth
+    )
+
+
+def pairs(
+    origins: Side, targets: Side, duration: float, rows: Integers, depth: float, forced: Rows | None = None
+) -> Rows:
+    """For each of these origins, the costs of the targets that are worth keeping, and of the `forced` ones."""
+    return _search(origins, targets, duration, rows, _seeds(origins, targets, duration, rows), forced, depth)[
+        2
+    ]
+
+
+def soft_transform(origins: Side, targets: Side, duration: float) -> tuple[Floats, Floats]:
+    """For every origin, the potential with which its shares sum to 1, and the mean eps of those shares."""
+    level, origins = origins.level, replace(origins, potential=origins.potential.copy())
+    rows, kernels = level.rows, level.kernels
+    costs = pairs(origins, targets, duration, rows, _TRANSFORM_DEPTH)
+    shares = np.empty(len(costs.index))
+    entries = kernels.struct("Entries", origins.struct, targets.struct, len(rows), rows, costs, shares)
+    kernels.call("scale_rows", entries, None)
+    eps = origins.blur[rows] * (costs.matrix(shares, targets.level.count) @ targets.blur)
+    return kernels.whole(level.count, rows, origins.potential[rows]), kernels.whole(level.count, rows, eps)
+
+
+_at_rest: WeakKeyDictionary[Level, tuple[Floats, csr_array]] = WeakKeyDictionary()
+
+
+def kernel_at_rest(level: Level) -> tuple[Floats, csr_array]:
+    """The weights w, and this rank's rows of w[i] w[j] exp(-cost / eps) off the diagonal.
+
+    With its diagonal, that kernel's rows sum to the volumes: it leaves a uniform density at rest,
+    also at walls and among irregular cells. It is the same for every horizon.
+    """
+    if level not in _at_rest:
+        rows, zero = level.rows, np.zeros(level.count)
+        side = Side(level, zero, level.blur(1.0), zero)
+        nodes = np.arange(level.count, dtype=np.int32)
+        seeds = level.kernels.struct("Seeds", rows, level.graph, nodes)
+        costs = _search(side, side, 1.0, rows, seeds, depth=_REST_DEPTH)[2]
+        origin = costs.spread(rows)
+        kernel = costs.matrix(
+            np.exp(-costs.value / (side.blur[origin] * side.blur[costs.index])), level.count
+        )
+        weight = np.sqrt(level.volume)
+        for _ in range(_SCALING_PASSES):
+            weight = np.sqrt(weight * level.volume / level.kernels.whole(level.count, rows, kernel @ weight))
+        kernel.data *= weight[origin] * weight[costs.index] * (origin != costs.index)
+        _at_rest[level] = weight, kernel
+    return _at_rest[level]
+
+
+def _seeds(origins: Side, targets: Side, duration: float, rows: Integers) -> Any:
+    """Where the searches from these origins start: at the best targets of the coarser nodes around them."""
+    level, chain = origins.level, []
+    nodes = np.arange(level.count, dtype=np.int32)
+    while level.coarser is not None:
+        nodes = nodes[level.roots]
+        chain.append((level.parent[rows], level.coarser, nodes))
+        level, rows = level.coarser, level.coarser.rows
+    seeds = None
+    for groups, level, nodes in reversed(chain):
+        # A node with no target in its piece points at node 0, which is out of its reach too.
+        best = _search(origins, targets, duration, nodes[level.rows], seeds)[0].clip(0)
+        seeds = level.kernels.struct(
+            "Seeds", groups, level.graph, level.kernels.whole(level.count, level.rows, best)
+        )
+    return seeds
+
+
+def _search(
+    origins: Side,
+    targets: Side,
+    duration: float,
+    rows: Integers,
+    seeds: Any,
+    forced: Rows | None = None,
+    depth: float | None = None,
+) -> tuple[Integers, Floats, Any]:
+    """The best target of each row, its worth and, given a depth, the costs."""
+    level, best, worth = origins.level, np.empty(len(rows), np.int32), np.empty(len(rows))
+    sides = level.geodesics.polygon, origins.struct, targets.struct
+    arguments = *sides, duration, depth or _BEST_DEPTH, len(rows), rows, seeds, forced, best, worth
+    if depth is None:
+        level.kernels.call("search", *arguments, None)
+        return best, worth, None
+    return best, worth, level.kernels.rows_from("search", len(rows), *arguments)

@@ -1,0 +1,108 @@
+/* Finds the few pairs of nodes between which mass moves, without looking at all pairs. */
+
+/* Greedy aggregation: in turn, each node with no root nearby becomes the root of its neighbours. */
+void aggregate(int32_t count, Rows *neighbours, int32_t *root) {
+    for (int32_t i = 0; i < count; i++) root[i] = -1;
+    for (int32_t i = 0; i < count; i++) {
+        if (root[i] >= 0) continue;
+        root[i] = i;
+        for (int64_t e = neighbours->start[i]; e < neighbours->start[i + 1]; e++)
+            if (root[neighbours->index[e]] < 0) root[neighbours->index[e]] = i;
+    }
+}
+
+enum { CLIMBED = 1, KEPT = 2 };
+
+typedef struct {
+    double score, cost;
+    int32_t row, flags;
+} Candidate;
+
+typedef struct {
+    Front front;
+    const Side *to;
+    Candidate *candidates;
+    int32_t *seen, count, row, best;
+    double blur, log_weight, tau, top;
+} Scan;
+
+/* A node's worth from the present origin. It need not be exact if it is over `depth` blurs below the best. */
+static inline Candidate *score(Scan *s, int32_t j, double depth) {
+    Candidate *c = s->candidates + j;
+    if (c->row == s->row) return c;
+    s->seen[s->count++] = j;
+    *c = (Candidate){-INFINITY, INFINITY, s->row, 0};
+    double eps = s->blur * s->to->blur[j];
+    double gain = s->to->potential[j] + eps * (s->to->log_weight[j] + s->log_weight);
+    double affordable = gain - s->top + depth * eps;
+    if (!(affordable >= 0)) return c;
+    int32_t bend;
+    double d = distance_to(&s->front, s->to->point[j], sqrt(2 * s->tau * affordable), &bend);
+    c->cost = d * d / (2 * s->tau), c->score = gain - c->cost;
+    if (c->score > s->top) s->top = c->score, s->best = j;
+    return c;
+}
+
+/* Steepest ascent from a seed. Its summit is kept, so that the plan can turn to that way later. */
+static void climb(Scan *s, int32_t j) {
+    const Rows *near = &s->to->neighbours;
+    Candidate *here = score(s, j, INFINITY);
+    while (!(here->flags & CLIMBED) && here->score > -INFINITY) {
+        Candidate *higher = here;
+        here->flags |= CLIMBED;
+        for (int64_t e = near->start[j]; e < near->start[j + 1]; e++) {
+            Candidate *next = score(s, near->index[e], INFINITY);
+            if (next->score > higher->score) higher = next;
+        }
+        if (higher == here) here->flags |= KEPT;
+        here = higher, j = here - s->candidates;
+    }
+}
+
+static inline int is_high(const Scan *s, int32_t j, double depth) {
+    double score = s->candidates[j].score;
+    return score > -INFINITY && score >= s->top - depth * s->blur * s->to->blur[j];
+}
+
+/* For each of `rows`, the best node of `to` and the costs of all within `depth` blurs of the best.
+
+   The search climbs from the row's seeds and spreads from the summits; with no `seeds` it tries every node.
+   The `forced` nodes are kept whatever they are worth. With no `out`, only the best is given. */
+int search(Polygon *h, Side *from, Side *to, double tau, double depth, int32_t count, int32_t *rows,
+           Seeds *seeds, Rows *forced, int32_t *best, double *worth, Rows *out) {
+    Builder b = out ? builder(out) : (Builder){0};
+    Scan s = {.to = to, .tau = tau, .candidates = calloc(to->count, sizeof(Candidate))};
+    s.seen = malloc(to->count * sizeof(int32_t));
+    int failed = open_front(&s.front, h) || !s.candidates || !s.seen;
+    for (int32_t k = 0; k < count && !failed; k++) {
+        int32_t i = rows[k];
+        start_from(&s.front, from->point[i]);
+        s.row = k + 1, s.count = 0, s.best = -1, s.top = -INFINITY;
+        s.blur = from->blur[i], s.log_weight = from->log_weight[i];
+        if (forced)
+            for (int64_t e = forced->start[k]; e < forced->start[k + 1]; e++)
+                score(&s, forced->index[e], INFINITY)->flags |= KEPT;
+        if (seeds)
+            for (int64_t *at = seeds->neighbours.start + seeds->group[k], e = at[0]; e < at[1]; e++)
+                climb(&s, seeds->best[seeds->neighbours.index[e]]);
+        else
+            for (int32_t j = 0; j < to->count; j++) score(&s, j, depth);
+        for (int32_t n = 0; n < s.count; n++) {
+            int32_t j = s.seen[n];
+            if (!is_high(&s, j, depth)) continue;
+            for (int64_t e = to->neighbours.start[j]; e < to->neighbours.start[j + 1]; e++)
+                score(&s, to->neighbours.index[e], depth);
+        }
+        best[k] = s.best, worth[k] = s.top;
+        if (!out) continue;
+        for (int32_t n = 0; n < s.count; n++) {
+            Candidate *c = s.candidates + s.seen[n];
+            if (is_high(&s, s.seen[n], depth) || (c->flags & KEPT && c->score > -INFINITY))
+                append(&b, s.seen[n], c->cost);
+        }
+        out->start[k + 1] = b.size;
+    }
+    close_front(&s.front);
+    free(s.candidates), free(s.seen);
+    return failed || b.failed;
+}

@@ -1,0 +1,146 @@
+"""Solves a window along shortest paths: from the windows before it, or else from coarse levels up."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from fem_on.arrays import Floats
+from fem_on.errors import SolveError
+from fem_on.fem.energy import FreeEnergy
+from fem_on.linalg.context import SolverContext
+from fem_on.model.problem import Numerics
+from fem_on.solvers.navigation.paths.layout import Layout
+from fem_on.solvers.navigation.paths.levels import Level
+from fem_on.solvers.navigation.paths.newton import Newton
+from fem_on.solvers.navigation.paths.plan import Plan
+from fem_on.solvers.navigation.window import Window
+
+# The residual is the L1 error of the terminal density. By default it may be this share of the accuracy.
+_SHARE_OF_ACCURACY = 1e-3
+# The hardest of the test cases, a cluster in a thin channel, takes under half as many on one level.
+_MOST_STEPS = 300
+# The tolerance on coarse levels. At 3% they missed small groups, which are dear to find on the finest.
+_ROUGH = 1e-3
+# From one level to the next eps falls by about this factor, and it is made to on the coarsest too.
+_SHARPENING = 4.0
+# Extrapolation is tried if it promises to be this many blurs off at most, and given this many steps.
+_WARM_WITHIN, _WARM_STEPS = 2.0, 20
+_WINDOWS_REMEMBERED = 4
+_SIGNALS_REMEMBERED = 8
+
+
+class PathWindows:
+    """Collective."""
+
+    def __init__(
+        self, layout: Layout, energy: FreeEnergy, numerics: Numerics, context: SolverContext
+    ) -> None:
+        self.layout, self._energy, self._context = layout, energy, context
+        self._tolerance = numerics.tolerance or _SHARE_OF_ACCURACY * numerics.accuracy
+        self._most = numerics.max_iterations or _MOST_STEPS
+
+    def solve(self, window: Window, history: Floats | None) -> tuple[Plan, Floats]:
+        """The plan, and the history for the next window.
+
+        A history holds backward differences, over the last windows, of the softened potential and of the
+        signal's pull. It is shaped (owned vertices, differences, 2).
+        """
+        layout, level, tau = self.layout, self.layout.level, float(window.nodes[-1])
+        mass, self._given = level.volume * layout.whole(window.density), layout.whole(window.landscape)
+        earlier = (
+            np.empty((0, 2, level.count)) if history is None else layout.whole(history).transpose(1, 2, 0)
+        )
+        # A wild iterate may overflow; the iteration sees that in its residual.
+        with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
+            plan = self._continued(mass, tau, earlier) or self._afresh(mass, tau)
+        differences = [np.stack([plan.softened, self._pull])]
+        for difference in earlier[: _WINDOWS_REMEMBERED - 1]:
+            differences.append(differences[-1] - difference)
+        return plan, layout.owned(np.transpose(differences, (2, 0, 1)))
+
+    def _continued(self, mass: Floats, tau: float, differences: Floats) -> Plan | None:
+        """Solved from an extrapolation, at each vertex to the order that promises the least error."""
+        if len(differences) < 2:
+            return None
+        level, errors = self.layout.level, np.abs(differences[1:, 0])
+        order, error = errors.argmin(axis=0), errors.min(axis=0)
+        if mass @ (error / level.blur(tau) ** 2) > _WARM_WITHIN * mass.sum():
+            return None
+        sums = np.cumsum(differences, axis=0)
+        self._pull = sums[-2, 1]
+        plan = Plan(level, mass, tau, self._energy)
+        # Too low a potential only starves one target, while too high a one draws everybody.
+        plan.begin(self._landscape(level), np.choose(order, sums[:, 0]) - error)
+        with suppress(SolveError):
+            return self._settled(plan, self._tolerance, min(self._most, _WARM_STEPS))
+        return None
+
+    def _afresh(self, mass: Floats, tau: float) -> Plan:
+        level = self.layout.level
+        self._context.counts["path_cold_starts"] += 1
+        self._pull = self._attraction(mass / level.volume)
+        crowding = self._energy.excess(mass / level.volume, 1, level.points)
+        self._relief = np.ptp(self._landscape(level)) + np.ptp(crowding) + self._energy.entropy
+        return self._from_coarse(level, mass, tau, self._tolerance)
+
+    def _from_coarse(
+        self, level: Level, mass: Floats, tau: float, tolerance: float, least_eps: float = 0.0
+    ) -> Plan:
+        """Solves on the next coarser level first or, on the coarsest, with a wider blur."""
+        plan = Plan(level, mass, tau, self._energy, least_eps)
+        if level.coarser is not None:
+            coarse = self._from_coarse(level.coarser, np.bincount(level.parent, mass), tau, _ROUGH)
+            plan.begin_from(coarse, level.parent, self._landscape(level))
+        elif (wider := _SHARPENING * max(least_eps, np.median(plan.blur) ** 2)) < self._relief:
+            coarse = self._from_coarse(level, mass, tau, _ROUGH, wider)
+            plan.begin_from(coarse, np.arange(level.count), self._landscape(level))
+        else:
+            plan.begin(self._landscape(level))
+        return self._settled(plan, tolerance, self._most)
+
+    def _landscape(self, level: Level) -> Floats:
+        return (self._given + self._pull)[level.vertex]
+
+    def _attraction(self, density: Floats) -> Floats:
+        return self.layout.whole(self._energy.attraction(self.layout.owned(density)))
+
+    def _settled(self, plan: Plan, tolerance: float, most: int) -> Plan:
+        with Newton(plan, self._context) as newton:
+            if self._energy.poisson is None:
+                newton.solve(tolerance, most)
+            else:
+                self._settle_signal(plan, newton, tolerance, most)
+        return plan
+
+    def _settle_signal(self, plan: Plan, newton: Newton, tolerance: float, most: int) -> None:
+        """Solves with the signal held fixed, and updates that by Anderson's acceleration until it agrees."""
+        level = finest = self.layout.level
+        owner = np.arange(finest.count)
+        while level is not plan.level and level.coarser is not None:
+            owner, level = level.parent[owner], level.coarser
+        pulls: list[Floats] = []
+        misses: list[Floats] = []
+        size, reach = 1.0, 0.0
+        for _ in range(most):
+            newton.solve(max(tolerance, min(0.05 * size, _ROUGH)), most)
+            density = (plan.received / level.volume)[owner]
+            weights = density * finest.volume / plan.total
+            miss = self._attraction(density) - self._pull
+            # A change of the pull by a constant moves nobody.
+            miss -= weights @ miss
+            size = float(np.sqrt(weights @ miss**2))
+            if max(size, plan.residual) <= tolerance:
+                return
+            pulls = [*pulls[-_SIGNALS_REMEMBERED:], self._pull + miss]
+            misses = [*misses[-_SIGNALS_REMEMBERED:], miss * np.sqrt(weights)]
+            mix = np.linalg.lstsq(np.diff(misses, axis=0).T, misses[-1], rcond=1e-6)[0]
+            step = miss - mix @ np.diff(pulls, axis=0)
+            if weights @ (step * miss) <= 0:
+                # Attraction makes the cost concave here, and the step would lead to a saddle.
+                pulls, misses, step = pulls[-1:], misses[-1:], -step
+            length = float(np.sqrt(weights @ step**2))
+            reach = min(max(size, 2 * reach), length)
+            self._pull = self._pull + step * reach / (length or 1.0)
+            self._context.counts["signal_updates"] += 1
+            newton.shift(self._landscape(level))
+        raise SolveError("the density and its signal S2 did not settle")

@@ -1,0 +1,167 @@
+"""The population inside a window: each entry of the plan walks its shortest path at constant speed."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fem_on.arrays import Floats, Integers
+from fem_on.solvers.navigation.paths.geodesics import Routes
+from fem_on.solvers.navigation.paths.layout import Layout
+from fem_on.solvers.navigation.paths.levels import BLUR
+from fem_on.solvers.navigation.paths.pairs import Side, kernel_at_rest, soft_transform
+from fem_on.solvers.navigation.paths.plan import Plan
+from fem_on.solvers.navigation.smoothing import Smoother
+from fem_on.solvers.navigation.window import Leg, Moment
+
+_FAINT = 0.01
+_PASSES, _MOST_PASSES = 8.0, 64.0
+_NEAR = 2.0
+_WALKERS = 50_000
+_CELLS_A_LEG, _MOST_LEGS = 4.0, 16
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+@dataclass(frozen=True)
+class _Walkers:
+    """This rank's share of some entries of the plan."""
+
+    origins: Integers
+    targets: Integers
+    masses: Floats
+    routes: Routes
+
+
+class Transit:
+    """A window solved along shortest paths. Collective.
+
+    With `detailed`, the legs' densities are good at each vertex and time, and not only in their integrals.
+    """
+
+    cost = 0.0
+
+    def __init__(
+        self, plan: Plan, layout: Layout, smoother: Smoother, accuracy: float, detailed: bool
+    ) -> None:
+        self._plan, self._layout, self._level, self._smoother = plan, layout, layout.level, smoother
+        self._fineness, self._detailed = max(1.0, 0.01 / accuracy), detailed
+        self._idle = np.where(plan.active, 0.0, plan.mass)
+        self.terminal = self._density(plan.received)
+
+    def first_value(self) -> Floats:
+        return self._value(0.0)
+
+    def moments(self, marks: Sequence[float], frames: Sequence[float]) -> Iterator[Moment]:
+        tau, last = self._plan.tau, 0.0
+        for time in sorted({*marks, *frames}):
+            density = self.terminal if time == tau else self._frame(time / tau)
+            yield Moment(time, density, self._value(time), self._legs(last / tau, time / tau))
+            last = time
+
+    def destinations(self, vertices: Integers, random: np.random.Generator) -> Integers:
+        """In a serial run, a draw of where a searcher at each of these vertices of the given mesh goes."""
+        plan, order = self._plan, self._layout.order
+        nodes = np.argsort(order)[vertices]
+        rows = np.searchsorted(plan.rows, nodes).clip(max=len(plan.rows) - 1)
+        entries = np.searchsorted(np.cumsum(plan.shares), rows + random.random(len(rows)))
+        entries = entries.clip(plan.costs.start[rows], plan.costs.start[rows + 1] - 1)
+        return order[np.where(plan.active[nodes], plan.costs.index[entries], nodes)]
+
+    def _density(self, masses: Floats) -> Floats:
+        return self._layout.owned((masses + self._idle) / self._level.volume)
+
+    def _value(self, time: float) -> Floats:
+        """The Hopf-Lax formula, softened as the plan is."""
+        plan, level = self._plan, self._level
+        phi = plan.targets.potential
+        if left := plan.tau - time:
+            blur, weight = level.blur(left), np.log(kernel_at_rest(level)[0])
+            here = Side(level, np.zeros(level.count), blur, weight - np.log(level.volume))
+            phi = -soft_transform(here, Side(level, phi, blur, weight), left)[0]
+        return self._layout.owned(np.where(np.isfinite(plan.targets.potential), phi, 0.0))
+
+    def _walkers(self, entries: Integers, masses: Floats) -> _Walkers:
+        plan = self._plan
+        origins = plan.rows[np.searchsorted(plan.costs.start, entries, "right") - 1]
+        targets = plan.costs.index[entries]
+        return _Walkers(origins, targets, masses, self._level.geodesics.routes(origins, targets))
+
+    def _deposited(self, places: Floats, *loads: Floats) -> Floats:
+        """What each vertex gets of each load, by the mesh's basis functions."""
+        vertices, weights = self._layout.locator.stencil(places)
+        sums = [
+            np.bincount(vertices.ravel(), (weights * load[:, None]).ravel(), self._level.count)
+            for load in loads
+        ]
+        return self._level.kernels.reduced(np.array(sums, dtype=float))
+
+    @cached_property
+    def _crowd(self) -> tuple[_Walkers, Floats]:
+        """All entries but the faint ones, which leave their mass to the others of their row; and their lengths."""
+        plan, costs = self._plan, self._plan.costs
+        shares = plan.shares * (
+            plan.shares > _FAINT * costs.spread(np.maximum.reduceat(plan.shares, costs.start[:-1]))
+        )
+        masses = shares * costs.spread(plan.mass[plan.rows] / np.add.reduceat(shares, costs.start[:-1]))
+        entries = np.flatnonzero(shares)
+        return self._walkers(entries, masses[entries]), np.sqrt(2 * plan.tau * costs.value[entries].clip(0))
+
+    def _frame(self, share: float) -> Floats:
+        (crowd, lengths), spacing = self._crowd, self._level.spacing
+        # Walkers lie as far apart as the vertices that they come from and go to, and the ripple is that wide.
+        apart = (1 - share) * spacing[crowd.origins] + share * spacing[crowd.targets]
+        ripple = apart**2 * np.minimum(2 * min(share, 1 - share) * lengths / apart, 1.0)
+        masses, ripples = self._deposited(crowd.routes.at(share), crowd.masses, crowd.masses * ripple)
+        return self._smoothed(masses, ripples)
+
+    def _smoothed(self, masses: Floats, ripples: Floats) -> Floats:
+        """The density, less ripples whose squared width times the mass is given at each vertex."""
+        owned, level = self._layout.owned, self._level
+        density, passes = self._density(masses), np.full(len(self.terminal), _PASSES)
+        near = [self._smoother.blurred(part, passes) for part in (owned(ripples / level.volume), density)]
+        width = np.divide(*near, out=np.zeros_like(density), where=near[1] > 0) / owned(level.spacing) ** 2
+        return self._smoother(density, np.minimum(_PASSES * width, _MOST_PASSES))
+
+    @cached_property
+    def _travellers(self) -> tuple[_Walkers, Floats, Floats, float]:
+        """A sample of the entries that go further than the blur, what the others hold at first and at last,
+        and how many cells the travellers typically cross.
+        """
+        plan, costs, level = self._plan, self._plan.costs, self._level
+        blur, reduced = plan.sources.blur, level.kernels.reduced
+        squared_cells = 2 * BLUR * costs.value / (costs.spread(blur[plan.rows]) * blur[costs.index])
+        masses = plan.shares * costs.spread(plan.mass[plan.rows]) * (squared_cells > _NEAR**2)
+        leaving = level.kernels.whole(level.count, plan.rows, np.add.reduceat(masses, costs.start[:-1]))
+        arriving = reduced(np.bincount(costs.index, masses, level.count).astype(float))
+        cells = math.sqrt(reduced(masses @ squared_cells) / (leaving.sum() or 1.0))
+
+        # Systematic sampling along the rows, with each row's place in the sequence the same on any ranks.
+        quantum = plan.total / (_WALKERS * self._fineness)
+        before = (np.cumsum(leaving) - leaving)[plan.rows] - (
+            np.cumsum(leaving[plan.rows]) - leaving[plan.rows]
+        )
+        passed = (np.cumsum(masses) + costs.spread(before)) / quantum + _GOLDEN
+        counts = np.floor(passed) - np.floor(passed - masses / quantum)
+        entries = np.flatnonzero(counts)
+        total = float(reduced(counts.sum()))
+        walkers = self._walkers(entries, counts[entries] * leaving.sum() / (total or 1.0))
+        return walkers, (plan.mass - self._idle - leaving).clip(0), (plan.received - arriving).clip(0), cells
+
+    def _legs(self, first: float, last: float) -> Iterator[Leg]:
+        """Between two shares of the window. Those who stay within the blur fade from start to end."""
+        (walkers, start, end, cells), tau = self._travellers, self._plan.tau
+        count = np.clip(cells / _CELLS_A_LEG, 4 if self._detailed else 1, _MOST_LEGS) * self._fineness**0.5
+        count = math.ceil(count * (last - first))
+        span = (last - first) / count
+        # Each walker is seen at a time of its own in a leg, so that together they trace whole paths.
+        phases = (walkers.origins * _GOLDEN + walkers.targets * 2**0.5) % 1
+        for share in first + span * np.arange(count):
+            masses = self._deposited(walkers.routes.at(share + span * phases), walkers.masses)[0]
+            middle = share + span / 2
+            density = self._density((1 - middle) * start + middle * end)
+            moving = self._layout.owned(masses / self._level.volume)
+            if self._detailed:
+                moving = self._smoother(moving, np.full(len(moving), _PASSES))
+            yield Leg(share * tau, span * tau, density + moving)

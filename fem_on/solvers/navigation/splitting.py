@@ -1,0 +1,64 @@
+"""Growth between windows, by Strang's splitting: half a window of it before the plan, and half after."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fem_on.arrays import Floats
+from fem_on.fem.space import Space
+from fem_on.solvers.reactions import Reactions
+
+
+@dataclass(frozen=True)
+class Grown:
+    """A density, and the masses born and died since the window began."""
+
+    density: Floats
+    born: float = 0.0
+    died: float = 0.0
+
+
+class Splitting:
+    """The growth in one window. Collective.
+
+    Attributes:
+        planned: The population that makes the plan.
+    """
+
+    def __init__(self, reactions: Reactions, space: Space, density: Floats, tau: float) -> None:
+        self._reactions, self._space, self._first, self._half = reactions, space, density, tau / 2
+        self.planned = Grown(*reactions.grown(density, self._half)) if reactions.grows else Grown(density)
+
+    def at(self, moved: Floats, time: float) -> Grown:
+        """The population at a time in the window, when the planned one has `moved` to this density."""
+        grown, planned = self._reactions.grown, self.planned
+        if not self._reactions.grows or time == self._half:
+            return Grown(moved, planned.born, planned.died)
+        if time > self._half:
+            density, born, died = grown(moved, time - self._half)
+            return Grown(density, planned.born + born, planned.died + died)
+        # Growth that is yet to come is divided out, since run backwards it could blow up.
+        ahead = grown(moved, self._half - time)[0]
+        density = moved * np.divide(moved, ahead, out=np.zeros_like(moved), where=ahead > 0)
+        gain = self._space.integral(density - self._first)
+        turnover = min(planned.born, planned.died) * time / self._half
+        return Grown(density, turnover + max(gain, 0.0), turnover + max(-gain, 0.0))
+
+    def error(self, terminal: Floats, nonlinear: bool) -> float:
+        """An estimate of the splitting's relative error in this window, which is of third order in tau.
+
+        Growth at one rate everywhere commutes with movement, unless that is `nonlinear` in the density.
+        """
+        space, planned = self._space, self.planned.density
+        if not self._reactions.grows:
+            return 0.0
+        mass, densities = space.integral(planned), (planned, terminal)
+        gains = [np.log((self._reactions.grown(d, self._half)[0] + 1e-300) / (d + 1e-300)) for d in densities]
+        means = [space.integral(gain * d) / mass for gain, d in zip(gains, densities, strict=True)]
+        # The commutator is the spread of the rate of growth among searchers, times the share that moves.
+        spread = max(
+            space.integral(np.abs(gain - (0 if nonlinear else mean)) * d) / mass
+            for gain, mean, d in zip(gains, means, densities, strict=True)
+        )
+        moved = space.integral(np.abs(terminal - planned)) / mass
+        return (2 * spread + moved) * (2 * spread * moved + 2 * abs(means[1] - means[0])) / 12
