@@ -27,7 +27,8 @@ _RIM, _STRAY_SHARE, _STRAY_TOLERANCES = 4.0, 0.3, 10.0
 _DRIFT = 4.0
 # A search that reveals a residual above this sends the iteration back to the search before.
 _SETBACK = 0.1
-_CONJUGATE_GRADIENTS = {"ksp_type": "cg", "ksp_divtol": 1e300, "ksp_norm_type": os.environ.get("NORM","natural"),
+_CONJUGATE_GRADIENTS = {"ksp_type": "cg", "ksp_divtol": 1e300, "ksp_norm_type": "unpreconditioned"}
+
 
 class Newton:
     """Collective, and a context manager. The plan must have begun."""
@@ -81,7 +82,9 @@ class Newton:
             plan.balance()
             # The dual objective is concave, so its slope along the step falls, at times by a cliff.
             left = rise @ plan.surplus
-            if plan.residual < 0.7 * before or (left >= -_WOLFE * slope and (length == 1 or left <= _WOLFE * slope)):
+            if plan.residual < 0.7 * before or (
+                left >= -_WOLFE * slope and (length == 1 or left <= _WOLFE * slope)
+            ):
                 break
             short, long = (length, long) if left > 0 else (short, length)
             length = (short + long) / 2
