@@ -45,7 +45,9 @@ def require_valid(state: State, energy: FreeEnergy, first_mass: float, conserves
     drift = abs(mass + died - born - first_mass) / (first_mass + born)
     if not drift <= MASS_DRIFT:
         raise SolveError(
-            f"the mass drifted by {drift:.1e}.", "If you set PETSc options, tighten their tolerances."
+            f"the mass drifted by {drift:.1e}.",
+            "If you set PETSc options, tighten their tolerances; if you added a term, declare it in "
+            "equations/properties.py.",
         )
     if energy.space.maximum(-state.density) > 0:
         raise SolveError("the density became negative")
