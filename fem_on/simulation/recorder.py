@@ -107,7 +107,7 @@ class Recorder:
 
     def checkpoint(self, meta: dict[str, Any], arrays: dict[str, Floats]) -> None:
         state, gather = self.safe, self._model.space.gather
-        fields = {name: vars(state).get(name) for name in _ARRAYS} | {"stationary": self._stationary}
+        fields = {name: getattr(state, name) for name in _ARRAYS} | {"stationary": self._stationary}
         arrays = arrays | {name: gather(values) for name, values in fields.items() if values is not None}
         meta = meta | {name: getattr(state, name) for name in ("time", "memory", *_TOTALS)}
         meta["framed"] = self._safe_framed

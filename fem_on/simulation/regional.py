@@ -28,9 +28,7 @@ class RegionalTotals:
 
     def advance(self, state: State) -> None:
         """Must see every state, recorded or not."""
-        if state.time > 0 and state.taken is None:
-            self.uptakes = self.uptakes + np.nan
-        elif state.time > 0:
+        if state.time > 0:
             self.uptakes = self.uptakes + self._space.add(self._weights @ state.taken)
 
     def columns(self, state: State) -> dict[str, float]:

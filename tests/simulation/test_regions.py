@@ -44,14 +44,16 @@ def test_a_reserve_smaller_than_a_cell_gets_its_exact_share():
 
 
 @pytest.mark.parallel
-@pytest.mark.parametrize("tau", [0])
-def test_regions_that_share_out_the_domain_add_up_also_after_resuming(shared_path, tau):
-    fem_on.run(line(tau, end=0.015), shared_path)
-    series = fem_on.run(line(tau), shared_path, resume=True).series
+@pytest.mark.parametrize(("tau", "window"), [(0, "auto"), (0.01, "newton"), (0.01, "paths")])
+def test_regions_that_share_out_the_domain_add_up_also_after_resuming(shared_path, tau, window):
+    case = line(tau).replace({"solver.window": window})
+    fem_on.run(case.replace({"time.end": 0.015}), shared_path)
+    series = fem_on.run(case, shared_path, resume=True).series
     for part, whole in (("population", "mass"), ("uptake", "uptake")):
         assert series[f"{part}_in_west"] + series[f"{part}_in_east"] == pytest.approx(series[whole], rel=1e-9)
     # Against the trapezoidal rule on many frames, in a run that has no regions.
-    dense = fem_on.run(line(tau).replace({"regions": None, "output.frames": 40, "solver.slices": 32}))
+    slices = None if window == "paths" else 32
+    dense = fem_on.run(case.replace({"regions": None, "output.frames": 40, "solver.slices": slices}))
     x = np.linspace(-0.5, 0.07, 2000)
     rates = np.trapezoid(dense.sample("density", x) * dense.sample("stimulant", x), x)
     assert series["uptake_in_west"][-1] == pytest.approx(np.trapezoid(rates, dense.times), rel=0.01)
@@ -73,7 +75,6 @@ def test_a_gis_file_gives_one_region_or_one_for_each_name(tmp_path):
     assert any("1 of 3 regions lie outside" in note for note in result.summary["notes"])
 
 
-@pytest.mark.xfail(reason="ON does not yet give the uptake at each vertex")
 def test_a_sweep_has_the_regions_of_both_models():
     (row,) = fem_on.sweep(line(), {"model.tau": [0.01]}).rows
     assert row["uptake_in_west"] + row["uptake_in_east"] == pytest.approx(row["uptake"])

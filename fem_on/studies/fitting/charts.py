@@ -93,7 +93,7 @@ def draw_profiles(estimates: Mapping[str, Estimate], top: float, cutoff: float) 
         if key == HORIZON and values.any():
             panels[-1].plot(values, falls, ".-")
             panels[-1].set_xscale(
-                "symlog", linthresh=10 ** np.ceil(np.log10(values[values > 0].min())), linscale=0.5
+                "symlog", linthresh=10 ** np.floor(np.log10(values[values > 0].min())), linscale=0.5
             )
             panels[-1].set_yscale("symlog", linthresh=2)
             panels[-1].set(
