@@ -32,7 +32,7 @@ def survey(folder, case, stations):
     return folder / "design.csv"
 
 
-def horizon(folder, stations=150, accuracy=0.03, bounds=(0.004, 0.04)):
+def horizon(folder, stations=150, accuracy=0.03):
     """The fit to counts that were drawn with the values in TRUTH."""
     folder = Path(folder)
     case = fem_on.Case(
@@ -45,7 +45,7 @@ def horizon(folder, stations=150, accuracy=0.03, bounds=(0.004, 0.04)):
             "data": folder / "counts.csv",
             "kind": "counts",
             "free": list(TRUTH),
-            "bounds": {"model.tau": bounds},
+            "bounds": {"model.tau": [0.004, 0.04]},
         },
     )
     design, truth = survey(folder, case, stations), case.replace(TRUTH | {"solver.accuracy": accuracy / 3})

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import fem_on
+from fem_on.studies.fitting.observations import context_of, read_observations
 
 ROOT = Path(__file__).parents[1]
 TUTORIAL = ROOT / "demos" / "tutorial"
@@ -70,6 +71,24 @@ def test_the_tutorial_gathers_its_population_on_the_bloom(tmp_path, tau):
     assert np.linalg.norm((densest - invent["MIDDLE"]) * invent["KM_PER_DEGREE"] - invent["BLOOM"]) < 1
 
 
-def test_the_tutorial_shows_the_case_that_it_ships():
-    shown = (ROOT / "docs" / "tutorial.md").read_text().split("```toml\n")[1].split("```")[0]
-    assert tomllib.loads(shown) == tomllib.loads((TUTORIAL / "case.toml").read_text())
+def test_the_tutorials_searchers_follow_the_bloom_into_the_reserve(tmp_path):
+    result = fem_on.run(fem_on.load_case(TUTORIAL / "season.toml").replace({"solver.accuracy": COARSE}))
+    held = np.interp([0, 20, 40], result.series["time"], result.series["population_in_reserve"])
+    assert 2 * held[1] < held[0] < held[2] / 3
+    grid = fem_on.export(result, tmp_path / "spring.tif", pixel="100 m")
+    assert 0.01 * grid.density.sum(("x", "y")).values == pytest.approx([10_000] * 7)
+
+
+def test_the_survey_counts_in_the_water_and_hands_its_counts_to_the_fit(tmp_path, monkeypatch):
+    # The fit itself takes minutes, and has tests of its own.
+    monkeypatch.setattr(fem_on, "fit", lambda case, *_, **__: case)
+    case = demo("horizon")["horizon"](tmp_path, stations=40, accuracy=0.5)
+    problem, scaling = context_of(case)
+    assert len(read_observations(case.get("fit"), problem, scaling).values) == 120
+    assert not any("outside" in text for text in scaling.notes + scaling.warnings)
+
+
+@pytest.mark.parametrize(("block", "name"), [(1, "case.toml"), (2, "season.toml")])
+def test_the_tutorial_shows_the_cases_that_it_ships(block, name):
+    shown = (ROOT / "docs" / "tutorial.md").read_text().split("```toml\n")[block].split("```")[0]
+    assert tomllib.loads(shown) == tomllib.loads((TUTORIAL / name).read_text())
