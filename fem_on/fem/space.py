@@ -81,7 +81,7 @@ class Space:
         return summed
 
     def total(self, values: Floats) -> float:
-        return float(self.add(values.sum()))
+        return float(self.add(values.sum()) if self.comm.size > 1 else values.sum())
 
     def maximum(self, value: Any) -> float:
         """The largest entry on any rank; a NaN counts as infinite."""
@@ -90,7 +90,7 @@ class Space:
         return self.comm.allreduce(largest, MPI.MAX) if self.comm.size > 1 else largest
 
     def integral(self, values: Floats) -> float:
-        return float(self.add(values @ self.mass))
+        return self.total(values @ self.mass)
 
     def piece_integrals(self, values: Floats) -> Floats:
         """The integral over each piece, along the last axis."""

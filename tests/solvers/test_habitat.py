@@ -122,20 +122,21 @@ def test_a_current_against_a_wall_and_slow_ground_settle_as_they_should():
 
 @pytest.mark.parametrize("tau", [0.0, 0.001])
 @pytest.mark.parametrize(
-    ("current", "shift"),
+    "current",
     [
-        ("5e4*t", 0.1),
-        ("5000*(t > 0.00131)*(t < 0.00133)", 0.1),
-        ("500*max(0, 1 - abs(t - 0.0012)/0.0002)", 0.1),
-        ("1e4/sqrt(pi)*exp(-((t - 0.00131)/1e-5)**2)", 0.1),
-        ("50 + 300*cos(2*pi*t/0.000125)", 0.1),
+        "5e4*t",
+        "5000*(t > 0.00131)*(t < 0.00133)",
+        "500*max(0, 1 - abs(t - 0.0012)/0.0002)",
+        "1e4/sqrt(pi)*exp(-((t - 0.00131)/1e-5)**2)",
+        "50 + 300*cos(2*pi*t/0.000125)",
     ],
 )
-def test_currents_that_rise_surge_or_ebb_carry_a_group_as_far_as_they_should(current, shift, tau):
-    result = solve(
-        "interval", "0", patch(-0.05), end=0.002, h=0.005, tau=tau, frames=1, current={"x": current}
-    )
-    assert moments(result)[0][0] + 0.05 == pytest.approx(shift, rel=0.01)
+def test_currents_that_rise_surge_or_ebb_carry_a_group_as_far_as_they_should(current, tau):
+    """The integral of each over the run is 0.1."""
+    # The accuracy is relative to the group's width, which is four times the distance that it is carried.
+    options = {"end": 0.002, "h": 0.005, "tau": tau, "frames": 1, "solver": {"slices": 8, "accuracy": 0.0025}}
+    result = solve("interval", "0", patch(-0.05), current={"x": f"({current})/5"}, **options)
+    assert moments(result)[0][0] + 0.05 == pytest.approx(0.1 / 5, rel=0.01)
     assert_invariants(result, falling=False)
 
 

@@ -133,7 +133,7 @@ class Edges:
 
 
 def _bernoulli(size: Floats) -> Floats:
-    size = np.clip(size, 1e-300, 700.0)
+    size = np.minimum(size + 1e-300, 700.0)
     return size / np.expm1(size)
 
 

@@ -215,18 +215,17 @@ class StageSolver:
 
     def _factorise(self, slopes: Slopes, length: float) -> None:
         self._slopes, self._length = slopes, length
+        # The part of the Jacobian that moves nothing.
+        self._inertia = self._space.mass * (1 - length * self._growth_slope)
         values = length * slopes.there
-        values[self._diagonal] = self._inertia(length) + length * self.edges.outflow(slopes.here)
+        values[self._diagonal] = self._inertia + length * self.edges.outflow(slopes.here)
         self._matrix.set(values)
         self._context.counts["factorisations"] += 1
 
-    def _inertia(self, length: float) -> Floats:
-        """The diagonal part of the Jacobian that moves nothing."""
-        return self._space.mass * (1 - length * self._growth_slope)
-
     def _change(self, step: Floats, gain: Floats) -> Floats:
         assert self._slopes is not None
-        return self.edges.change(self._slopes, step) + self._slopes.mobility * self.edges.rise(gain)
+        change = self.edges.change(self._slopes, step)
+        return change if self._krylov is None else change + self._slopes.mobility * self.edges.rise(gain)
 
     def _step(self, residual: Floats, length: float) -> tuple[Floats, Floats, Floats]:
         """The Newton step in the density, in the signal's source, and in the signal's pull."""
@@ -237,7 +236,7 @@ class StageSolver:
 
         def jacobian(step: Floats) -> Floats:
             change = self._change(step, follow(step)[2])
-            return self._inertia(length) * step + length * self.edges.outflow(change)
+            return self._inertia * step + length * self.edges.outflow(change)
 
         if self._krylov is None:
             return follow(self._solve(residual))
