@@ -41,7 +41,7 @@ def cost(case: dict, start: dict, times: list[float], individuals: int) -> dict:
             single = min(single, time.perf_counter() - began)
         table = {"data": folder / "seen.csv", "kind": "positions", "free": list(start)}
         began = time.perf_counter()
-        found = fem_on.fit(truth.replace({**start, "fit": table}), progress=False)
+        found = fem_on.fit(truth.replace({**start, "fit": table}), folder / "fit", progress=False)
         seconds = time.perf_counter() - began
     values = {key: estimate.value for key, estimate in found.estimates.items()}
     return {"seconds": seconds, "single": single, "runs": found.runs, "estimates": values}

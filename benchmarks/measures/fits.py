@@ -21,7 +21,7 @@ def _case(run: Runner, shape: str, pe1: float, tau: float) -> dict:
 
 
 def cost(run: Runner) -> Iterator[Row]:
-    """A fit to 4,000 positions over one run of the true case, on one rank."""
+    """A fit to 4,000 positions over one run of the true case, each with its files, on one rank."""
     width = "stimulant.patches.0.sigma"
     for name, case, start, most in [
         ("pe1 and tau, 1D", _case(run, "interval", 1.5, 0.007), {"model.pe1": 1.0, "model.tau": 0.002}, 300),
@@ -31,7 +31,13 @@ def cost(run: Runner) -> Iterator[Row]:
             {"model.pe1": 0.2, width: 0.13},
             40,
         ),
-    ][run.size(0, 1) :]:
+        (
+            "KS, pe1 and a patch's width, 1D",
+            _case(run, "interval", 1.5, 0.0),
+            {"model.pe1": 1.0, width: 0.13},
+            40,
+        ),
+    ][run.size(0, 2) :]:
         job = run("fits.cost", case=case, start=start, times=_TIMES, individuals=1000)
         values = ", ".join(f"{key} = {value:.4g}" for key, value in job["estimates"].items())
         detail = f"{job['runs']} runs in {job['seconds']:.3g} s, and one in {job['single']:.3g} s; {values}"

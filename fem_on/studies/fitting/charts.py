@@ -32,8 +32,13 @@ def draw_fitted(comparison: Comparison, mesh: Mesh, scales: Scales) -> Figure:
             panel.plot(places[rows, 0], comparison.implied[rows], ".", color="0.3", label="observed")
             panel.plot(points[order, 0], fitted[order], label="fitted")
             panel.set_ylabel(label("density", scales.units))
+            continue
+        shaded = panel.tripcolor(*points.T, mesh.cells, fitted, shading="gouraud", **colours)
+        if comparison.individuals:
+            panel.plot(
+                *scales.place(comparison.individuals[period]).T, "w.", markersize=1.5, markeredgewidth=0
+            )
         else:
-            shaded = panel.tripcolor(*points.T, mesh.cells, fitted, shading="gouraud", **colours)
             panel.scatter(
                 *places[rows].T,
                 _dot(rows),
@@ -45,7 +50,8 @@ def draw_fitted(comparison: Comparison, mesh: Mesh, scales: Scales) -> Figure:
     if mesh.dim == 1:
         panels[0].legend(frameon=False, fontsize="small")
     else:
-        figure.colorbar(shaded, ax=panels, label=f"{label('density', scales.units)}: fitted; dots observed")
+        figure.suptitle("Fitted, with the observations as dots", fontsize="medium")
+        figure.colorbar(shaded, ax=panels, label=label("density", scales.units))
     return figure
 
 

@@ -11,7 +11,7 @@ from fem_on.studies.fitting.observations import Observations
 # A run stops at every time it is asked for, so beyond this many the density is interpolated between them.
 MOST_TIMES = 60
 # The default share of individuals that are anywhere at all. Planners leave gaps with no density, where one
-# stray would rule a fit out. This much shifts an estimate far less than the numerical error does.
+# stray would rule a fit out. It is a tenth of the default solver.accuracy, so as not to show beside that.
 STRAYS = 1e-3
 
 

@@ -1,5 +1,6 @@
 """Observed against expected, row by row. Positions are first counted in the squares of a grid."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +14,7 @@ from fem_on.studies.fitting.prediction import Predictor
 
 _MOST_PERIODS = 12
 # The grid for positions has about this many individuals in a square, and at most this many squares across.
-_PER_SQUARE, _MOST_ACROSS = 25, {1: 40, 2: 16}
+_PER_SQUARE, _MOST_ACROSS = 10, {1: 40, 2: 20}
 # A misfit is warned of when it is both this many times the expected variance, and this unlikely by chance.
 _SCATTER, _CHANCE = 1.5, 1e-3
 
@@ -28,6 +29,7 @@ class Comparison:
         points: Dimensionless; the centroid, for a region or a square.
         residuals: Observed less expected, in standard deviations.
         implied: The density that each observation stands for.
+        individuals: For positions, those of each period.
     """
 
     spans: Floats
@@ -39,6 +41,7 @@ class Comparison:
     expected: Floats
     residuals: Floats
     implied: Floats
+    individuals: Sequence[Floats] = ()
 
     def scatter(self, estimated: int) -> float | None:
         """For counts: their variance over what was assumed, if that is clearly too much."""
@@ -64,8 +67,9 @@ def compare(predictor: Predictor, likelihood: Likelihood, densities: Floats) -> 
             spans, fitted, periods, rows.times, points, rows.values, factor * predicted, residuals, implied
         )
 
-    across = np.clip((len(periods) / len(spans) / _PER_SQUARE) ** (1 / mesh.dim), 4, _MOST_ACROSS[mesh.dim])
-    low, side = mesh.points.min(axis=0), np.ptp(mesh.points, axis=0).max() / int(across)
+    low, width = mesh.points.min(axis=0), np.ptp(mesh.points, axis=0).max()
+    side = (mesh.volumes.sum() * _PER_SQUARE * len(spans) / len(periods)) ** (1 / mesh.dim)
+    side = width / int(np.clip(width / side, 4, _MOST_ACROSS[mesh.dim]))
     counts = np.ceil(np.ptp(mesh.points, axis=0) / side - 1e-9).astype(int)
     volumes = mesh.volumes * predictor.weights.sum() / mesh.volumes.sum()
     weights = pixel_weights(Mesh(((mesh.points - low) / side).clip(0, counts), mesh.cells), counts, volumes)
@@ -78,4 +82,8 @@ def compare(predictor: Predictor, likelihood: Likelihood, densities: Floats) -> 
     seen, due = observed[period, square], expected[period, square]
     implied = seen / (totals[period] * sizes[square]) * (fitted @ predictor.weights)[period]
     points, times = (weights @ mesh.points)[square] / sizes[square, None], spans.mean(axis=1)[period]
-    return Comparison(spans, fitted, period, times, points, seen, due, (seen - due) / np.sqrt(due), implied)
+    residuals, individuals = (
+        (seen - due) / np.sqrt(due),
+        [rows.points[periods == k] for k in range(len(spans))],
+    )
+    return Comparison(spans, fitted, period, times, points, seen, due, residuals, implied, individuals)
