@@ -72,3 +72,9 @@ def equidistribute(places: Floats, sizes: Floats, least: int = 1, multiple: int 
     growth = np.where(np.abs(growth) < 1e-100, 1e-100, growth)
     share = np.expm1(growth * (targets - total[span]) / counts[span]) / np.expm1(growth)
     return np.concatenate([places[:1], places[span] + share * spans[span], places[-1:]])
+
+
+def spacing_of(mesh: Mesh) -> Floats:
+    """The root mean square of the edges at each vertex."""
+    squares = np.repeat((np.diff(mesh.points[mesh.edges], axis=1) ** 2).sum(axis=(1, 2)), 2)
+    return np.sqrt(np.bincount(mesh.edges.ravel(), squares) / np.bincount(mesh.edges.ravel()))

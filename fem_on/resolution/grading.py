@@ -7,7 +7,6 @@ from itertools import product
 import numpy as np
 
 from fem_on.arrays import Floats, Integers
-from fem_on.equations.properties import properties_of
 from fem_on.geometry import Locator, Mesh, limit_gradation, refine
 from fem_on.geometry.delaunay import make_delaunay
 from fem_on.model.problem import Field, Problem
@@ -147,7 +146,7 @@ class Grading:
             or (isinstance(term, Interaction) and term.pe2 < 0)
             for term in self._terms
         )
-        if not spreading and properties_of(problem).lowers_free_energy:
+        if not spreading and not stimulant.transient:
             yield stimulant, self._gibbs, _PEAK_ALLOWANCE
 
     def _gibbs(self, points: Floats) -> Floats:

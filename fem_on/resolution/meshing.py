@@ -1,18 +1,21 @@
 """The mesh that a problem needs for its accuracy. Serial."""
 
 import logging
+import math
 
 import numpy as np
 
+from fem_on.arrays import Floats
 from fem_on.case import Case, resolve
-from fem_on.geometry import Mesh
+from fem_on.geometry import Locator, Mesh
+from fem_on.geometry.sizing import spacing_of
 from fem_on.model.accuracy import MAP_ALLOWANCE
 from fem_on.model.problem import Problem
 from fem_on.model.terms import Term, terms_of
 from fem_on.resolution.feasibility import require_memory, require_scale
 from fem_on.resolution.grading import Grading, vertices_for
 from fem_on.resolution.indicators import resolves
-from fem_on.resolution.pilot import mesh_difference
+from fem_on.resolution.pilot import mesh_differences
 from fem_on.runtime.progress import stage
 
 # The share of the accuracy that the mesh may use, allowing for the roughness of its estimate.
@@ -28,6 +31,12 @@ _ORDER = 1.8
 _MOST_SHRINKING = 4.0
 # A map with a cliff or a crowded corner converges slowly, and gets at most three times the vertices.
 _MOST_SHRINKING_FOR_MAP = 1.7
+# Edges this many times too long leave twice the error, which is more than the trials' own uncertainty.
+_HOPELESS = 1.5
+# Trials that ask for more than they can be trusted with are repeated, where that is cheap.
+_TRIAL_ROUNDS = {1: 4, 2: 1}
+# Past this cell Peclet number the edge fluxes are close to upwinding.
+_UPWIND_PECLET = 2.0
 
 
 def mesh_for(case: Case) -> tuple[Problem, Mesh]:
@@ -56,29 +65,63 @@ def choose_mesh(problem: Problem, terms: list[Term], machines: int = 1) -> tuple
     grading = Grading(problem, terms, machines)
     if numerics.window == "algorithm1" and problem.physics.tau:
         grading.fall_short("Algorithm 1 is of first order, and the automatic mesh is too coarse for it.")
-    background, sizes = grading.background, grading.sizes
-    if domain.dim == 1 or not grading.can_try or grading.warnings:
-        return domain.graded(background, sizes), grading.warnings
+    # In 1D the grading is generous enough by itself, unless a current smears what the pilot sees.
+    if (domain.dim == 1 and not problem.current) or not grading.can_try or grading.warnings:
+        return domain.graded(grading.background, grading.sizes), grading.warnings
+    with stage("trial runs"):
+        mesh = _by_trials(problem, terms, grading, machines)
+    return mesh, grading.warnings
 
-    # The grading says where vertices belong; only trial runs on two meshes can say how many.
-    slack = max(1.0, 0.01 / numerics.accuracy) ** 0.5
+
+def _by_trials(problem: Problem, terms: list[Term], grading: Grading, machines: int) -> Mesh:
+    """The grading says where vertices belong; only runs on two meshes can say how many."""
+    domain, accuracy = problem.domain, problem.numerics.accuracy
+    background, sizes = grading.background, grading.sizes
+    # For a tight accuracy the trials are made on coarser meshes, and extrapolated.
+    slack = max(1.0, 0.01 / accuracy) ** 0.5
     # A supplied mesh cannot be coarsened, so it is compared with a finer one.
     other = 1 / _RATIO if domain.is_supplied else _RATIO
-    trial, compared = (domain.graded(background, factor * slack * sizes) for factor in (1, other))
-    with stage("trial runs"):
-        differences = np.array(mesh_difference(problem, terms, trial, compared))
-    error, map_error = differences / abs(other**2 - 1) / slack**_ORDER / numerics.accuracy
     share = _SHARE_FOR_ON if problem.physics.tau else _SHARE_FOR_KS
-    for_map = min((map_error / (_SHARE_OF_MAP * MAP_ALLOWANCE)) ** (1 / _ORDER), _MOST_SHRINKING_FOR_MAP)
-    shrinking = max((error / share) ** (1 / _ORDER), for_map)
-
-    if shrinking <= 1.05 and slack == 1:
-        return trial, grading.warnings
-    sizes = grading.affordable(sizes / max(1.0, min(shrinking, _MOST_SHRINKING)))
-    if shrinking > 1.5 * _MOST_SHRINKING:
+    for _ in range(_TRIAL_ROUNDS[domain.dim]):
+        trial = domain.graded(background, slack * sizes)
+        spacing = spacing_of(trial)
+        wanted = Locator(background).interpolate(sizes, trial.points)
+        if np.average(spacing / wanted, weights=trial.weights) < 1 / _RATIO and not domain.is_supplied:
+            # The coast asks for a finer mesh than the model does, and would make both trial meshes alike.
+            return trial
+        differences = mesh_differences(
+            problem, terms, trial, domain.graded(background, other * slack * sizes)
+        )
+        order = _order(problem, trial, spacing)
+        numbers, *maps = differences / abs(other ** math.ceil(order) - 1) / slack**order / accuracy
+        for_numbers = (numbers / share) ** (1 / order)
+        for_map, for_flight = (np.array(maps) / (_SHARE_OF_MAP * MAP_ALLOWANCE)) ** (1 / order)
+        shrinking = max(for_numbers, min(max(for_map, for_flight), _MOST_SHRINKING_FOR_MAP))
+        if shrinking <= 1.05 and slack == 1:
+            return trial
+        sizes = grading.affordable(sizes / max(1.0, min(shrinking, _MOST_SHRINKING)))
+        if shrinking < _MOST_SHRINKING or grading.warnings:
+            break
+    if shrinking > _HOPELESS * _MOST_SHRINKING:
         grading.fall_short("Trial runs suggest that the automatic mesh misses solver.accuracy.")
+    elif for_map > _HOPELESS * max(shrinking, 1.0):
+        grading.fall_short("The density has edges too sharp for its map to meet solver.accuracy.")
+    elif for_flight > _HOPELESS * max(shrinking, 1.0):
+        grading.warnings.append(
+            "Inside a window the planners form files or fronts that are thinner than the mesh, so those "
+            "frames show them blurred. The uptake, and the frames at the ends of windows, are not affected."
+        )
     require_memory(problem, grading.count(sizes), machines)
-    return domain.graded(background, sizes), grading.warnings
+    return domain.graded(background, sizes)
+
+
+def _order(problem: Problem, mesh: Mesh, spacing: Floats) -> float:
+    """The order of the error in space: 1 where a current crosses cells faster than diffusion does."""
+    if not problem.current:
+        return _ORDER
+    speed = np.linalg.norm([part(mesh.points) for part in problem.current], axis=0)
+    peclet = speed * spacing / (problem.motility(mesh.points) if problem.motility else 1.0)
+    return 1.0 if np.average(peclet, weights=mesh.weights) > _UPWIND_PECLET else _ORDER
 
 
 def _unresolved(problem: Problem, mesh: Mesh) -> list[str]:

@@ -26,7 +26,7 @@ from fem_on.solvers.navigation.choice import starts_on_paths
 from fem_on.solvers.stepper import State
 
 # A pilot that needs more states than this is collapsing, or is driven for longer than is worth following.
-_MOST_STATES = 150
+_MOST_STATES, _MOST_DRIVEN_STATES = 150, 600
 # In diffusion times: when a population has settled, and the times at which meshes are compared.
 _SETTLED = 30.0
 _COMPARED = (0.01, 0.03, 0.1, 0.3, 1.0)
@@ -40,7 +40,7 @@ _FLIGHT_WINDOWS, _FLIGHT_SNAPSHOTS = 3, 8
 _CROWDING_EXPONENT = 7.0
 # Settings for showing where people go, and for telling two meshes apart, which have the same error in time.
 _SKETCH = Numerics(0.1)
-_TRIAL_ACCURACY, _TRIAL_TOLERANCE = 0.02, 1e-4
+_TRIAL_ACCURACY, _TRIAL_TOLERANCE, _PATHS_TOLERANCE = 0.02, 1e-4, 3e-4
 
 
 def snapshots(
@@ -62,7 +62,7 @@ def snapshots(
 def flights(problem: Problem, terms: list[Term], mesh: Mesh) -> Iterator[Floats]:
     """Densities of planners in their first windows, and on the way wherever the results will show that."""
     tau, stops = problem.physics.tau, _flight_stops(problem, _FLIGHT_SNAPSHOTS)
-    numerics = replace(_SKETCH, window="paths", tolerance=1e-3)
+    numerics = replace(_SKETCH, window="paths", tolerance=10 * _PATHS_TOLERANCE)
     with _pilot(problem, terms, mesh, tau, numerics) as pilot:
         for state in _states(pilot, stops):
             yield pilot.space.gather(state.density)
@@ -81,23 +81,26 @@ class _Seen:
     """A trial run at one time: its density, and quantities with the sizes to judge their errors against."""
 
     density: Floats
+    in_flight: bool
     quantities: list[tuple[Floats, float]]
 
 
-def mesh_difference(problem: Problem, terms: list[Term], first: Mesh, second: Mesh) -> tuple[float, float]:
-    """The largest relative differences between two meshes: in the uptake, place and spread; and in the map."""
+def mesh_differences(problem: Problem, terms: list[Term], first: Mesh, second: Mesh) -> Floats:
+    """The largest relative differences between runs on two meshes.
+
+    They are in the uptake, mass, place and spread; in the map; and in the map inside a window.
+    """
     tau, stops = _trial_times(problem, first)
     fine, coarse = sorted((first, second), key=lambda mesh: -len(mesh.points))
     vertices, weights = Locator(coarse).stencil(fine.points)
-    in_numbers = in_map = 0.0
-    for exact, rough in zip(
-        *(_observed(problem, terms, mesh, tau, stops) for mesh in (fine, coarse)), strict=False
-    ):
+    worst, runs = np.zeros(3), (_observed(problem, terms, mesh, tau, stops) for mesh in (fine, coarse))
+    for exact, rough in zip(*runs, strict=False):
         for (value, size), (other, _) in zip(exact.quantities, rough.quantities, strict=True):
-            in_numbers = max(in_numbers, float(np.linalg.norm(value - other)) / (size or 1.0))
+            worst[0] = max(worst[0], np.linalg.norm(value - other) / (size or 1.0))
         apart = np.abs((rough.density[vertices] * weights).sum(axis=1) - exact.density)
-        in_map = max(in_map, float(fine.weights @ apart / (fine.weights @ exact.density)))
-    return in_numbers, in_map
+        kind = 1 + exact.in_flight
+        worst[kind] = max(worst[kind], fine.weights @ apart / (fine.weights @ exact.density))
+    return worst
 
 
 def _trial_times(problem: Problem, mesh: Mesh) -> tuple[float, list[float]]:
@@ -118,7 +121,7 @@ def _trial_times(problem: Problem, mesh: Mesh) -> tuple[float, list[float]]:
 def _observed(problem: Problem, terms: list[Term], mesh: Mesh, tau: float, stops: list[float]) -> list[_Seen]:
     numerics = Numerics(_TRIAL_ACCURACY, slices=1, tolerance=_TRIAL_TOLERANCE if tau else None)
     if starts_on_paths(problem):
-        numerics = replace(numerics, slices=None, window="paths")
+        numerics = replace(numerics, slices=None, tolerance=_PATHS_TOLERANCE)
     seen = []
     with _pilot(problem, terms, mesh, tau, numerics) as pilot:
         space = pilot.space
@@ -135,7 +138,7 @@ def _observed(problem: Problem, terms: list[Term], mesh: Mesh, tau: float, stops
             uptake = np.array(state.uptake), abs(state.uptake) + least
             mass = np.array(weights.sum()), weights.sum()
             quantities = [uptake, mass, (mean, np.sqrt(spread)), (covariance, 2 * spread)]
-            seen.append(_Seen(space.gather(state.density), quantities))
+            seen.append(_Seen(space.gather(state.density), not state.resumable, quantities))
     return seen
 
 
@@ -158,7 +161,8 @@ def _pilot(problem: Problem, terms: list[Term], mesh: Mesh, tau: float, numerics
 def _states(pilot: Discretisation, stops: list[float]) -> Iterator[State]:
     spikes = Spikes(pilot.transport, pilot.energy)
     with suppress(SolveError):
-        for state in islice(pilot.stepper().evolve(pilot.first_state(), stops), 1, _MOST_STATES):
+        most = _MOST_STATES if pilot.equation.lowers_free_energy else _MOST_DRIVEN_STATES
+        for state in islice(pilot.stepper().evolve(pilot.first_state(), stops), 1, most):
             yield state
             if spikes.self_made(state):
                 return

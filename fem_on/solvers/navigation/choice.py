@@ -7,6 +7,8 @@ from dataclasses import asdict, dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from fem_on.arrays import Floats
 from fem_on.equations.properties import properties_of
 from fem_on.errors import InputError, SolveError
@@ -26,12 +28,16 @@ from fem_on.solvers.stepper import State
 
 # Of a window's relative residual on slices. A thousand windows add up to a tenth of the default accuracy.
 _SLICE_TOLERANCE = 1e-6
+# In diffusion times. From here a window is long: eps is about 1 or less on the coarsest automatic edges.
+_LONG = 3e-4
 # Past this many slices, paths are the quicker by far, and their frames the smoother.
 _AFFORDABLE_SLICES = {1: 64, 2: 4}
 # Errors in early windows fade as the population spreads; this many windows at most are credited with that.
 _FADING_WINDOWS = 16
 # Of the free energy and the mass. A rise by less than this is the solver's own noise.
 _DESCENT_SLACK = 1e-6
+# The population has settled when all the windows left could move at most this share of the accuracy.
+_SETTLED = 0.1
 
 
 @dataclass(frozen=True)
@@ -50,10 +56,6 @@ def starts_on_paths(problem: Problem) -> bool:
         return numerics.window == "paths" and physics.tau > 0
     plain = not (problem.motility or problem.current or physics.rho_max or numerics.slices)
     return plain and problem.domain.dim == 2 and physics.tau >= _LONG * problem.domain.area
-
-
-# In diffusion times.
-_LONG = 3e-4
 
 
 class WindowSolvers:
@@ -103,18 +105,26 @@ class WindowSolvers:
         try:
             return self._on_paths(window, state)
         except SolveError:
-            return self._on_slices(window, marks, state, first_stop)
+            self._context.counts["windows_left_to_slices"] += 1
+            solved = self._on_slices(window, marks, state, first_stop)
+            return replace(solved, memory=solved.memory | {"on_paths": True})
 
     def _on_paths(self, window: Window, state: State) -> Solved:
-        plan, history = self._paths.solve(window, state.history)
-        detailed = state.food is not None or self._energy.transient or self._problem.physics.growth != 0
-        course: Course = Transit(
-            plan, self._paths.layout, self._smoother, self._problem.numerics.accuracy, detailed
-        )
-        if self._rise(course, state) > 0:
-            course = Standstill(window.density, course.first_value())
+        problem, memory = self._problem, state.memory | {"on_paths": True}
+        # Without interaction no window moves more mass than the one before it.
+        left = (problem.schedule.end - window.start) / problem.physics.tau + 1
+        if memory.get("moved", math.inf) * left <= _SETTLED * problem.numerics.accuracy:
+            solved = Solved(Standstill(window.density), memory, state.history)
+        else:
+            plan, history = self._paths.solve(window, state.history)
+            course: Course = Transit(plan, self._paths.layout, self._smoother, problem)
+            if self._descends and self._energy.poisson is None:
+                memory["moved"] = float(np.abs(plan.received - plan.mass).sum() / plan.total + plan.residual)
+            solved = Solved(
+                Standstill(window.density) if self._rise(course, state) > 0 else course, memory, history
+            )
         self._context.counts["windows_on_paths"] += 1
-        return Solved(course, state.memory | {"on_paths": True}, history)
+        return solved
 
     def _on_slices(
         self,
@@ -163,8 +173,9 @@ class WindowSolvers:
         solver: WindowSolver = self._relaxed or NewtonWindows(
             *parts, numerics.tolerance or _SLICE_TOLERANCE, numerics.max_iterations
         )
-        # Algorithm 1 chooses its own steps. Food that is eaten must match the uptake, so that is not extrapolated.
+        # Algorithm 1 chooses its own steps.
         numerics = replace(numerics, slices=1) if self._relaxed else numerics
+        # The uptake must match the food that is eaten.
         extrapolates = not self._problem.physics.consumption
         return SlicedWindows(
             solver, self._energy, numerics, self._context, lambda path, k: path.densities[k], extrapolates

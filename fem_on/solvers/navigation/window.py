@@ -68,7 +68,7 @@ class Moment:
 
     time: float
     density: Floats
-    value: Floats
+    value: Floats | None
     legs: Iterable[Leg]
 
 
@@ -85,7 +85,7 @@ class Course(Protocol):
     @property
     def cost(self) -> float: ...
 
-    def first_value(self) -> Floats: ...
+    def first_value(self) -> Floats | None: ...
 
     def moments(self, marks: Sequence[float], frames: Sequence[float]) -> Iterator[Moment]:
         """Moments up to the last of `marks`: one at each of those, and one at or soon after each frame."""
@@ -96,15 +96,14 @@ class Standstill:
     """The course of a population that has settled, so that no move found is better than none."""
 
     terminal: Floats
-    value: Floats
     cost: float = 0.0
 
-    def first_value(self) -> Floats:
-        return self.value
+    def first_value(self) -> None:
+        return None
 
     def moments(self, marks: Sequence[float], frames: Sequence[float]) -> Iterator[Moment]:
         for last, time in pairwise([0.0, *sorted({*marks, *frames})]):
-            yield Moment(time, self.terminal, self.value, [Leg(last, time - last, self.terminal)])
+            yield Moment(time, self.terminal, None, [Leg(last, time - last, self.terminal)])
 
 
 class WindowSolver(Protocol):

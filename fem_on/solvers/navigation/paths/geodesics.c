@@ -169,6 +169,7 @@ static inline double distance_to(Front *f, int32_t target, double limit, int32_t
     for (;;) {
         double shortest = INFINITY;
         for (int64_t e = exits->start[target]; e < exits->start[target + 1]; e++) {
+            if (exits->value[e] > smaller(shortest, limit)) break;
             double length = f->distance[exits->index[e]] + exits->value[e];
             if (length < shortest) shortest = length, *last = exits->index[e];
         }

@@ -59,9 +59,9 @@ class Geodesics:
 
         def in_sight(places: Floats, own: Integers | None) -> Rows:
             places = np.ascontiguousarray(kernels.stretch(places))
-            return kernels.joined(
-                kernels.rows_from("corners_in_sight", len(places), bare, len(places), places, own)
-            )
+            seen = kernels.rows_from("corners_in_sight", len(places), bare, len(places), places, own)
+            nearest_first = np.lexsort((seen.value, seen.spread(np.arange(len(places)))))
+            return kernels.joined(Rows(seen.start, seen.index[nearest_first], seen.value[nearest_first]))
 
         links = in_sight(self._corners[:, :2], kernels.stretch(np.arange(len(self._corners), dtype=np.int32)))
         self.polygon = kernels.struct("Polygon", *parts, links, in_sight(self._points, None))
@@ -81,14 +81,6 @@ class Geodesics:
         sizes = last - first + 1
         clock = np.repeat(2.0 * np.arange(count), sizes) + gone / np.repeat(gone[last], sizes)
         return Routes(places[:, : self.mesh.dim], clock, count)
-
-
-def morton_order(points: Floats) -> Integers:
-    """An order along the Z curve, in which points that are close mostly stay close."""
-    cells = ((points - points.min(axis=0)) / (np.ptp(points, axis=0).max() or 1.0) * (2**24 - 1)).astype(int)
-    dim = points.shape[1]
-    keys = sum((cells[:, k] >> bit & 1) << (dim * bit + k) for bit in range(24) for k in range(dim))
-    return np.argsort(keys, kind="stable")
 
 
 def _in_the_plane(points: Floats) -> Floats:
@@ -128,8 +120,13 @@ def _outline(mesh: Mesh) -> tuple[Floats, Floats, Floats]:
 
 def _box_tree(walls: Floats) -> tuple[Floats, Floats]:
     """The walls as the leaves of a full binary tree, and each node's box. Node k holds 2 k and 2 k + 1."""
-    order = morton_order(walls[:, :2] + walls[:, 2:])
-    leaves = walls[np.pad(order, (0, (1 << (len(order) - 1).bit_length()) - len(order)), mode="edge")]
+    count = 1 << (len(walls) - 1).bit_length()
+    leaves = walls[np.arange(count) * len(walls) // count][None]
+    while leaves.shape[1] > 1:
+        middles = leaves[..., :2] + leaves[..., 2:]
+        along = np.take_along_axis(middles, np.ptp(middles, axis=1).argmax(axis=1)[:, None, None], axis=2)
+        leaves = np.take_along_axis(leaves, along.argsort(axis=1), axis=1).reshape(2 * len(leaves), -1, 4)
+    leaves = leaves.reshape(-1, 4)
     low, high = [np.minimum(leaves[:, :2], leaves[:, 2:])], [np.maximum(leaves[:, :2], leaves[:, 2:])]
     while len(low[0]) > 1:
         low.insert(0, np.minimum(low[0][::2], low[0][1::2]))

@@ -16,7 +16,7 @@ typedef struct {
     double *points;
     int32_t *piece;
     Rows links; /* From each corner, the corners that a shortest path may go on to, and how far they are. */
-    Rows exits; /* The same from each point. */
+    Rows exits; /* The same from each point, the nearest first. */
 } Polygon;
 
 /* A graph on some of the points, as one side of a plan. The sharpness is 1 / blur. */
@@ -50,6 +50,7 @@ void aggregate(int32_t count, Rows *neighbours, int32_t *root);
 int search(Polygon *polygon, Side *from, Side *to, double tau, double depth, int32_t count, int32_t *rows,
            Seeds *seeds, Rows *forced, int32_t *best, double *worth, Rows *out);
 
+void find_lures(Entries *plan, double *log_limit, double *excess);
 void scale_rows(Entries *plan, double *column_top);
 void sum_columns(Entries *plan, double *column_top, double *unscale, double *sums);
 void damped_slopes(Entries *plan, double *column_top, double *unscale, double *damping, double *slope);

@@ -5,11 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from fem_on.arrays import Floats
+from fem_on.arrays import Floats, Integers
 from fem_on.fem.space import Space
 from fem_on.geometry import Locator, Mesh
 from fem_on.runtime.progress import stage
-from fem_on.solvers.navigation.paths.geodesics import morton_order
 from fem_on.solvers.navigation.paths.kernels import Kernels
 from fem_on.solvers.navigation.paths.levels import Level
 
@@ -26,7 +25,7 @@ class Layout:
 
     def __init__(self, given: Mesh | None, space: Space) -> None:
         points, cells = space.comm.bcast(given and (given.points, given.cells))
-        self.order = morton_order(points)
+        self.order = _morton_order(points)
         renumbered = np.argsort(self.order)
         self.mesh, self._slots = Mesh(points[self.order], renumbered[cells]), renumbered[space.input_indices]
         self.kernels = Kernels(space.comm)
@@ -49,3 +48,11 @@ class Layout:
     @cached_property
     def locator(self) -> Locator:
         return Locator(self.mesh)
+
+
+def _morton_order(points: Floats) -> Integers:
+    """An order along the Z curve, in which points that are close mostly stay close."""
+    cells = ((points - points.min(axis=0)) / (np.ptp(points, axis=0).max() or 1.0) * (2**24 - 1)).astype(int)
+    dim = points.shape[1]
+    keys = sum((cells[:, k] >> bit & 1) << (dim * bit + k) for bit in range(24) for k in range(dim))
+    return np.argsort(keys, kind="stable")

@@ -7,6 +7,7 @@ from scipy.sparse import coo_array, csr_array, eye_array
 
 from fem_on.arrays import Floats, Integers
 from fem_on.geometry import Mesh
+from fem_on.geometry.sizing import spacing_of
 from fem_on.solvers.navigation.paths.geodesics import Geodesics
 from fem_on.solvers.navigation.paths.kernels import Kernels, Rows
 
@@ -64,9 +65,3 @@ class Level:
     def rows(self) -> Integers:
         """This rank's share of all the nodes."""
         return self.kernels.mine(np.arange(self.count))
-
-
-def spacing_of(mesh: Mesh) -> Floats:
-    """The root mean square of the edges at each vertex."""
-    squares = np.repeat((np.diff(mesh.points[mesh.edges], axis=1) ** 2).sum(axis=(1, 2)), 2)
-    return np.sqrt(np.bincount(mesh.edges.ravel(), squares) / np.bincount(mesh.edges.ravel()))

@@ -14,8 +14,7 @@ from fem_on.linalg.context import SolverContext
 from fem_on.linalg.linear import Krylov
 from fem_on.solvers.navigation.paths.plan import DEPTH, Plan
 
-
-# The damping, for each unit of a column's logarithmic error: at first, at least, and how fast it changes.
+# The damping, for each unit of a column's logarithmic error: at first and at most, at least, and how fast it changes.
 _DAMPING, _LEAST_DAMPING, _DAMPING_FACTOR = 0.2, 0.003, 4.0
 # A shortened step must cut the slope to this share, so that it ends where new pairs have come into use.
 _WOLFE, _MOST_BISECTIONS = 0.8, 20
@@ -69,29 +68,35 @@ class Newton:
         plan.balance()
 
     def _step(self, rtol: float) -> None:
+        """One of Sinkhorn's steps, which corrects each column on its own, and then one of Newton's."""
         self._context.heartbeat()
         self._context.counts["path_iterations"] += 1
         plan = self._plan
+        self._search_line(0.0, plan.eps * plan.log_ratio)
+        length, left = self._search_line(*plan.direction(self._krylov, self._damping, rtol))
+        if length < 1 or left < -0.5:
+            self._damping = min(self._damping * _DAMPING_FACTOR, _DAMPING)
+        elif left > 0.1:
+            self._damping = max(self._damping / _DAMPING_FACTOR, _LEAST_DAMPING)
+
+    def _search_line(self, shift: Floats | float, rise: Floats) -> tuple[float, float]:
+        """Steps in psi and the pressure. Gives the step's length, and the share of the first slope left."""
+        plan = self._plan
         eps, logs, psi = plan.eps, plan.logs, plan.sources.potential[plan.rows]
-        pressure, (shift, rise) = plan.pressure(eps), plan.direction(self._krylov, self._damping, rtol)
-        before, slope = plan.residual, rise @ plan.surplus
+        pressure, before, slope = plan.pressure(eps), plan.residual, abs(rise @ plan.surplus) + 1e-300
         short, long, length = 0.0, 1.0, 1.0
         for _ in range(_MOST_BISECTIONS):
             plan.sources.potential[plan.rows] = psi + length * shift
             plan.move(pressure + length * rise, eps, logs)
+            plan.curb()
             plan.balance()
             # The dual objective is concave, so its slope along the step falls, at times by a cliff.
-            left = rise @ plan.surplus
-            if plan.residual < 0.7 * before or (
-                left >= -_WOLFE * slope and (length == 1 or left <= _WOLFE * slope)
-            ):
+            left = rise @ plan.surplus / slope
+            if plan.residual < 0.7 * before or (left >= -_WOLFE and (length == 1 or left <= _WOLFE)):
                 break
             short, long = (length, long) if left > 0 else (short, length)
             length = (short + long) / 2
-        if length < 1 or left < -0.5 * slope:
-            self._damping = min(self._damping * _DAMPING_FACTOR, 1.0)
-        elif left > 0.1 * slope:
-            self._damping = max(self._damping / _DAMPING_FACTOR, _LEAST_DAMPING)
+        return length, left
 
     def _search(self) -> None:
         self._context.counts["path_searches"] += 1

@@ -16,6 +16,7 @@ Unlike phi it also fixes the density where the free energy has no entropy and ha
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -42,6 +43,7 @@ _LEAST_STAY = 0.05
 _LURE = 3.0
 # A guess is not trusted on the lightest targets and sources, up to these shares of the mass.
 _THIN_TARGETS, _THIN_SOURCES = 3e-3, 0.03
+_TRACE = 1e-6
 _MOST_KRYLOV_ITERATIONS = 1000
 
 
@@ -129,7 +131,9 @@ class Plan:
     def search(self) -> None:
         """Adds the pairs that matter now. Every target keeps its best source, however little it gets."""
         count = self.level.count
-        origin, worth = best_partners(*self._by_columns(), self.tau)
+        receiving, giving = self._by_columns()
+        giving = replace(giving, potential=np.where(_bulk(self.mass, _TRACE), giving.potential, -np.inf))
+        origin, worth = best_partners(receiving, giving, self.tau)
         # A target that was starved of pairs has grown too attractive, and would now draw everybody.
         eps = self.blur * self.blur[origin]
         self.move(self.pressure(eps) + np.maximum(self.phi + worth - _LURE * eps, 0), eps, self.logs)
@@ -143,20 +147,27 @@ class Plan:
         self.shares = np.empty(len(costs.index))
         self.balance()
 
+    def curb(self) -> None:
+        """Lowers phi where a step has made a thinly settled target draw far more than it asks for."""
+        excess = np.zeros(self.level.count)
+        self._kernels.call(
+            "find_lures", self._struct(), self.logs + np.log(self.level.volume) + _LURE, excess
+        )
+        self.move(
+            self.pressure(self.blur**2) + self._kernels.reduced(excess, MPI.MAX), self.blur**2, self.logs
+        )
+
+    def _struct(self) -> Any:
+        sides, rows = (self.sources.struct, self.targets.struct), self.rows
+        return self._kernels.struct(
+            "Entries", *sides, len(rows), rows, self.costs, self.shares, self._log_mass
+        )
+
     def balance(self) -> None:
         """Scales the rows, and sums the columns."""
         kernels, count, rows, psi = self._kernels, self.level.count, self.rows, self.sources.potential
         top, sums = np.full(count, -np.inf), np.zeros((count, 2))
-        parts = (
-            self.sources.struct,
-            self.targets.struct,
-            len(rows),
-            rows,
-            self.costs,
-            self.shares,
-            self._log_mass,
-        )
-        entries = kernels.struct("Entries", *parts)
+        entries = self._struct()
         kernels.call("scale_rows", entries, top)
         psi[self.active] = kernels.whole(count, rows, psi[rows])[self.active]
         top = kernels.reduced(top, MPI.MAX)
@@ -167,7 +178,7 @@ class Plan:
         self._column_total, self.received = np.where(served, total, 1.0), np.exp(top) * total
         self.eps = np.divide(total, slope, out=self.blur**2, where=served)
         wanted = self.logs + np.log(self.level.volume)
-        self._log_ratio = np.where(served, top + np.log(self._column_total) - wanted, 0.0)
+        self.log_ratio = np.where(served, top + np.log(self._column_total) - wanted, 0.0)
         self.surplus = self.received - self.reachable * np.exp(wanted)
         self.residual = float(np.abs(self.surplus).sum() / self.total)
 
@@ -177,7 +188,7 @@ class Plan:
         Each column is linearised at the logarithmic mean of what it gets and what it asks for. The step
         then climbs the dual objective, and also puts right a column that is off by many decades.
         """
-        count, reduced, ratio = self.level.count, self._kernels.reduced, self._log_ratio
+        count, reduced, ratio = self.level.count, self._kernels.reduced, self.log_ratio
         slopes = self.costs.matrix(np.empty(len(self.shares)), count)
         self._kernels.call("damped_slopes", *self._entries, damping * np.abs(ratio).clip(max=1), slopes.data)
         scale = (

@@ -18,6 +18,20 @@ static inline double log_share(const Entries *p, int32_t i, int64_t e) {
     return from->log_weight[i] + to->log_weight[j] + gain * from->sharpness[i] * to->sharpness[j];
 }
 
+/* Raises `excess` to how far each column's potential must fall for no entry to exceed the column's limit. */
+void find_lures(Entries *p, double *log_limit, double *restrict excess) {
+    for (int32_t k = 0; k < p->count; k++) {
+        int32_t i = p->rows[k];
+        for (int64_t e = p->costs.start[k]; e < p->costs.start[k + 1]; e++) {
+            int32_t j = p->costs.index[e];
+            /* A row that is lighter than the limit will be scaled to its own mass, and can do no harm. */
+            if (p->log_mass[i] <= log_limit[j]) continue;
+            double over = p->log_mass[i] + log_share(p, i, e) - log_limit[j];
+            excess[j] = larger(excess[j], over * p->from->blur[i] * p->to->blur[j]);
+        }
+    }
+}
+
 /* Sets each row's potential so that its shares sum to 1, by Newton's method on the logarithm of the sum. */
 void scale_rows(Entries *p, double *column_top) {
     const Side *from = p->from, *to = p->to;

@@ -11,7 +11,7 @@ void aggregate(int32_t count, Rows *neighbours, int32_t *root) {
     }
 }
 
-enum { CLIMBED = 1, KEPT = 2 };
+enum { CLIMBED = 1, KEPT = 2, SCORED = 4 };
 
 typedef struct {
     double score, cost;
@@ -26,19 +26,20 @@ typedef struct {
     double blur, log_weight, tau, top;
 } Scan;
 
-/* A node's worth from the present origin. It need not be exact if it is over `depth` blurs below the best. */
-static inline Candidate *score(Scan *s, int32_t j, double depth) {
+/* A node, with its score from the present origin if that reaches `least` less `depth` blurs. */
+static inline Candidate *score(Scan *s, int32_t j, double least, double depth) {
     Candidate *c = s->candidates + j;
-    if (c->row == s->row) return c;
-    s->seen[s->count++] = j;
-    *c = (Candidate){-INFINITY, INFINITY, s->row, 0};
+    if (c->row != s->row) *c = (Candidate){-INFINITY, INFINITY, s->row, 0};
+    if (c->flags & SCORED) return c;
     double eps = s->blur * s->to->blur[j];
     double gain = s->to->potential[j] + eps * (s->to->log_weight[j] + s->log_weight);
-    double affordable = gain - s->top + depth * eps;
-    if (!(affordable >= 0)) return c;
+    if (!(gain - least + depth * eps >= 0)) return c;
     int32_t bend;
-    double d = distance_to(&s->front, s->to->point[j], sqrt(2 * s->tau * affordable), &bend);
-    c->cost = d * d / (2 * s->tau), c->score = gain - c->cost;
+    double limit = sqrt(2 * s->tau * (gain - least + depth * eps));
+    double d = distance_to(&s->front, s->to->point[j], limit, &bend);
+    if (d > limit || d == INFINITY) return c;
+    s->seen[s->count++] = j;
+    c->cost = d * d / (2 * s->tau), c->score = gain - c->cost, c->flags |= SCORED;
     if (c->score > s->top) s->top = c->score, s->best = j;
     return c;
 }
@@ -46,12 +47,12 @@ static inline Candidate *score(Scan *s, int32_t j, double depth) {
 /* Steepest ascent from a seed. Its summit is kept, so that the plan can turn to that way later. */
 static void climb(Scan *s, int32_t j) {
     const Rows *near = &s->to->neighbours;
-    Candidate *here = score(s, j, INFINITY);
+    Candidate *here = score(s, j, -INFINITY, 0);
     while (!(here->flags & CLIMBED) && here->score > -INFINITY) {
         Candidate *higher = here;
         here->flags |= CLIMBED;
         for (int64_t e = near->start[j]; e < near->start[j + 1]; e++) {
-            Candidate *next = score(s, near->index[e], INFINITY);
+            Candidate *next = score(s, near->index[e], higher->score, 0);
             if (next->score > higher->score) higher = next;
         }
         if (higher == here) here->flags |= KEPT;
@@ -60,8 +61,7 @@ static void climb(Scan *s, int32_t j) {
 }
 
 static inline int is_high(const Scan *s, int32_t j, double depth) {
-    double score = s->candidates[j].score;
-    return score > -INFINITY && score >= s->top - depth * s->blur * s->to->blur[j];
+    return s->candidates[j].score >= s->top - depth * s->blur * s->to->blur[j];
 }
 
 /* For each of `rows`, the best node of `to` and the costs of all within `depth` blurs of the best.
@@ -81,24 +81,23 @@ int search(Polygon *h, Side *from, Side *to, double tau, double depth, int32_t c
         s.blur = from->blur[i], s.log_weight = from->log_weight[i];
         if (forced)
             for (int64_t e = forced->start[k]; e < forced->start[k + 1]; e++)
-                score(&s, forced->index[e], INFINITY)->flags |= KEPT;
+                score(&s, forced->index[e], -INFINITY, 0)->flags |= KEPT;
         if (seeds)
             for (int64_t *at = seeds->neighbours.start + seeds->group[k], e = at[0]; e < at[1]; e++)
                 climb(&s, seeds->best[seeds->neighbours.index[e]]);
         else
-            for (int32_t j = 0; j < to->count; j++) score(&s, j, depth);
+            for (int32_t j = 0; j < to->count; j++) score(&s, j, s.top, depth);
         for (int32_t n = 0; n < s.count; n++) {
             int32_t j = s.seen[n];
             if (!is_high(&s, j, depth)) continue;
             for (int64_t e = to->neighbours.start[j]; e < to->neighbours.start[j + 1]; e++)
-                score(&s, to->neighbours.index[e], depth);
+                score(&s, to->neighbours.index[e], s.top, depth);
         }
         best[k] = s.best, worth[k] = s.top;
         if (!out) continue;
         for (int32_t n = 0; n < s.count; n++) {
             Candidate *c = s.candidates + s.seen[n];
-            if (is_high(&s, s.seen[n], depth) || (c->flags & KEPT && c->score > -INFINITY))
-                append(&b, s.seen[n], c->cost);
+            if (is_high(&s, s.seen[n], depth) || c->flags & KEPT) append(&b, s.seen[n], c->cost);
         }
         out->start[k + 1] = b.size;
     }

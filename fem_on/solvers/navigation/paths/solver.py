@@ -24,7 +24,7 @@ _ROUGH = 1e-3
 # From one level to the next eps falls by about this factor, and it is made to on the coarsest too.
 _SHARPENING = 4.0
 # Extrapolation is tried if it promises to be this many blurs off at most, and given this many steps.
-_WARM_WITHIN, _WARM_STEPS = 2.0, 20
+_WARM_WITHIN, _WARM_STEPS = 2.0, 30
 _WINDOWS_REMEMBERED = 4
 _SIGNALS_REMEMBERED = 8
 
@@ -62,15 +62,16 @@ class PathWindows:
         """Solved from an extrapolation, at each vertex to the order that promises the least error."""
         if len(differences) < 2:
             return None
-        level, errors = self.layout.level, np.abs(differences[1:, 0])
-        order, error = errors.argmin(axis=0), errors.min(axis=0)
-        if mass @ (error / level.blur(tau) ** 2) > _WARM_WITHIN * mass.sum():
+        level = self.layout.level
+        errors = np.abs(differences[1:, 0]) / level.blur(tau) ** 2
+        if mass @ errors.min(axis=0) > _WARM_WITHIN * mass.sum():
             return None
+        # Where hardly anybody is, the potential is mostly noise, which extrapolation would amplify.
+        order = np.where(errors.min(axis=0) < _WARM_WITHIN, errors.argmin(axis=0), 0)
         sums = np.cumsum(differences, axis=0)
         self._pull = sums[-2, 1]
         plan = Plan(level, mass, tau, self._energy)
-        # Too low a potential only starves one target, while too high a one draws everybody.
-        plan.begin(self._landscape(level), np.choose(order, sums[:, 0]) - error)
+        plan.begin(self._landscape(level), np.choose(order, sums[:, 0]))
         with suppress(SolveError):
             return self._settled(plan, self._tolerance, min(self._most, _WARM_STEPS))
         return None
@@ -79,7 +80,10 @@ class PathWindows:
         level = self.layout.level
         self._context.counts["path_cold_starts"] += 1
         self._pull = self._attraction(mass / level.volume)
-        crowding = self._energy.excess(mass / level.volume, 1, level.points)
+        density = mass / level.volume
+        crowding, curvature = (self._energy.excess(density, order, level.points) for order in (1, 2))
+        # How much the potential must rise for the density to grow by a factor of e.
+        self._softness = self._energy.entropy + np.average(density * curvature, weights=mass) + 1e-12
         self._relief = np.ptp(self._landscape(level)) + np.ptp(crowding) + self._energy.entropy
         return self._from_coarse(level, mass, tau, self._tolerance)
 
@@ -99,7 +103,15 @@ class PathWindows:
         return self._settled(plan, tolerance, self._most)
 
     def _landscape(self, level: Level) -> Floats:
-        return (self._given + self._pull)[level.vertex]
+        """V on a level. An aggregate's is the soft maximum, which draws as many as its members would."""
+        landscape, finer = self._given + self._pull, self.layout.level
+        while finer is not level and finer.coarser is not None:
+            top = np.full(finer.coarser.count, -np.inf)
+            np.maximum.at(top, finer.parent, landscape)
+            draw = finer.volume * np.exp((landscape - top[finer.parent]) / self._softness)
+            landscape = top + self._softness * np.log(np.bincount(finer.parent, draw) / finer.coarser.volume)
+            finer = finer.coarser
+        return landscape
 
     def _attraction(self, density: Floats) -> Floats:
         return self.layout.whole(self._energy.attraction(self.layout.owned(density)))

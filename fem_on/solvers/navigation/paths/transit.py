@@ -8,6 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from fem_on.arrays import Floats, Integers
+from fem_on.equations.properties import properties_of
+from fem_on.model.problem import Problem
 from fem_on.solvers.navigation.paths.geodesics import Routes
 from fem_on.solvers.navigation.paths.layout import Layout
 from fem_on.solvers.navigation.paths.levels import BLUR
@@ -16,11 +18,18 @@ from fem_on.solvers.navigation.paths.plan import Plan
 from fem_on.solvers.navigation.smoothing import Smoother
 from fem_on.solvers.navigation.window import Leg, Moment
 
+# Entries below this share of their row's largest, about 1% of the mass, are left out of frames.
 _FAINT = 0.01
+# Smoothing passes for walkers that lie one edge apart. Eight damp a ripple four edges long sixfold.
 _PASSES, _MOST_PASSES = 8.0, 64.0
+# In edges. Moves shorter than this are mostly the blur, which is at rest as a whole.
 _NEAR = 2.0
+# At an accuracy of 1%: the walkers that the uptake is sampled by, and the edges that they cross in a leg.
+# Another draw of so many changed the uptake of a group behind a wall by under 0.05%.
 _WALKERS = 50_000
 _CELLS_A_LEG, _MOST_LEGS = 4.0, 16
+# Where food or stimulant changes in the window, it has at least this many legs.
+_FEWEST_DETAILED_LEGS = 4
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -35,22 +44,19 @@ class _Walkers:
 
 
 class Transit:
-    """A window solved along shortest paths. Collective.
-
-    With `detailed`, the legs' densities are good at each vertex and time, and not only in their integrals.
-    """
+    """A window solved along shortest paths. Collective."""
 
     cost = 0.0
 
-    def __init__(
-        self, plan: Plan, layout: Layout, smoother: Smoother, accuracy: float, detailed: bool
-    ) -> None:
+    def __init__(self, plan: Plan, layout: Layout, smoother: Smoother, problem: Problem) -> None:
         self._plan, self._layout, self._level, self._smoother = plan, layout, layout.level, smoother
-        self._fineness, self._detailed = max(1.0, 0.01 / accuracy), detailed
+        self._fineness, self._valued = max(1.0, 0.01 / problem.numerics.accuracy), problem.schedule.frames > 0
+        # Then the legs' densities must be good at each vertex and time, and not only in their integrals.
+        self._detailed = not properties_of(problem).lowers_free_energy
         self._idle = np.where(plan.active, 0.0, plan.mass)
         self.terminal = self._density(plan.received)
 
-    def first_value(self) -> Floats:
+    def first_value(self) -> Floats | None:
         return self._value(0.0)
 
     def moments(self, marks: Sequence[float], frames: Sequence[float]) -> Iterator[Moment]:
@@ -72,8 +78,10 @@ class Transit:
     def _density(self, masses: Floats) -> Floats:
         return self._layout.owned((masses + self._idle) / self._level.volume)
 
-    def _value(self, time: float) -> Floats:
-        """The Hopf-Lax formula, softened as the plan is."""
+    def _value(self, time: float) -> Floats | None:
+        """The Hopf-Lax formula, softened as the plan is. A pilot run has no frames, and no use for it."""
+        if not self._valued:
+            return None
         plan, level = self._plan, self._level
         phi = plan.targets.potential
         if left := plan.tau - time:
@@ -99,7 +107,7 @@ class Transit:
 
     @cached_property
     def _crowd(self) -> tuple[_Walkers, Floats]:
-        """All entries but the faint ones, which leave their mass to the others of their row; and their lengths."""
+        """The entries that are not faint, which share their row's whole mass; and their lengths."""
         plan, costs = self._plan, self._plan.costs
         shares = plan.shares * (
             plan.shares > _FAINT * costs.spread(np.maximum.reduceat(plan.shares, costs.start[:-1]))
@@ -152,7 +160,10 @@ class Transit:
     def _legs(self, first: float, last: float) -> Iterator[Leg]:
         """Between two shares of the window. Those who stay within the blur fade from start to end."""
         (walkers, start, end, cells), tau = self._travellers, self._plan.tau
-        count = np.clip(cells / _CELLS_A_LEG, 4 if self._detailed else 1, _MOST_LEGS) * self._fineness**0.5
+        count = (
+            np.clip(cells / _CELLS_A_LEG, _FEWEST_DETAILED_LEGS if self._detailed else 1, _MOST_LEGS)
+            * self._fineness**0.5
+        )
         count = math.ceil(count * (last - first))
         span = (last - first) / count
         # Each walker is seen at a time of its own in a leg, so that together they trace whole paths.
