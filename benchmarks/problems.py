@@ -1,9 +1,11 @@
 """The benchmark's cases: a Gaussian patch in the middle of a unit domain, and a uniform start."""
 
+from pathlib import Path
 from typing import Any
 
 from runner import Runner
 
+ROUTES = Path(__file__).with_name("routes")
 SIGMA = 0.05
 # Errors are judged in the uptake up to each of these times.
 TIMES = [0.02, 0.05, 0.1]

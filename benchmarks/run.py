@@ -15,7 +15,8 @@ from pathlib import Path
 from typing import Any
 
 import psutil
-from measures import baseline, parallel, peers, windows, workloads
+from measures import baseline, coast, fits, habitat, parallel, paths, peers, windows, workloads
+from problems import ROUTES
 from runner import JobFailed, Runner
 from table import Row, table
 
@@ -25,6 +26,10 @@ MEASURES: dict[str, Callable[[Runner], Iterator[Row]]] = {
     "slices": windows.slices,
     "vertices": windows.vertices,
     "memory": windows.memory,
+    "routes": paths.routes,
+    "paths-steep": paths.steep,
+    "paths-scaling": paths.scaling,
+    "barenblatt": paths.barenblatt,
     "algorithm1-1d": baseline.line,
     "algorithm1-2d": baseline.disc,
     "fipy": peers.fipy,
@@ -32,17 +37,21 @@ MEASURES: dict[str, Callable[[Runner], Iterator[Row]]] = {
     "ranks": parallel.ranks,
     "krylov": parallel.krylov,
     "interaction": workloads.interaction,
+    "habitat": habitat.cost,
+    "fit": fits.cost,
     "steep": workloads.steep,
     "sweep": workloads.sweep,
     "algorithm1-1d-fine": baseline.line_fine,
     "figure-2f": workloads.figure_2f,
+    "islands": coast.islands,
+    "calibration": fits.calibration,
 }
-_ONLY_BY_NAME = {"algorithm1-1d-fine", "figure-2f"}
+_ONLY_BY_NAME = {"algorithm1-1d-fine", "figure-2f", "islands", "calibration"}
 
 
 def main() -> int:
     options = _options()
-    run, rows, seconds, failed = Runner(options.tiny), [], {}, False
+    run, rows, seconds, failed = Runner(options.tiny, options.routes.resolve()), [], {}, False
     record = {"format": _FORMAT, "tiny": options.tiny, "machine": _machine()}
     options.out.mkdir(parents=True, exist_ok=True)
     path = options.out / f"benchmarks-{time.strftime('%Y%m%d-%H%M%S')}.json"
@@ -73,9 +82,10 @@ def _options() -> argparse.Namespace:
         epilog=f"measures:\n{listed}",
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    parser.add_argument("measures", nargs="*", metavar="MEASURE", help="by default, all but the last two")
+    parser.add_argument("measures", nargs="*", metavar="MEASURE", help="by default, all but the last four")
     parser.add_argument("--tiny", action="store_true", help="use sizes that only show that the measures work")
     parser.add_argument("--out", type=Path, default=Path("results"), help="the folder for the JSON (results)")
+    parser.add_argument("--routes", type=Path, default=ROUTES, help="a folder of cases with obstacles")
     options = parser.parse_args()
     if unknown := [name for name in options.measures if name not in MEASURES]:
         parser.error(f"there is no measure {unknown[0]!r}; choose from {', '.join(MEASURES)}")

@@ -27,11 +27,12 @@ class Runner:
 
     Attributes:
         tiny: Whether to use sizes that only show that the measures work. Serial jobs then share a process.
+        routes: The folder of cases with obstacles.
         log: Every job run, with its arguments, its result and the wall time of its process.
     """
 
-    def __init__(self, tiny: bool) -> None:
-        self.tiny = tiny
+    def __init__(self, tiny: bool, routes: Path) -> None:
+        self.tiny, self.routes = tiny, routes
         self.log: list[dict[str, Any]] = []
         self._shared = None
         os.environ.update({f"{name}_NUM_THREADS": "1" for name in _THREADS})

@@ -11,6 +11,7 @@ class Row:
     Attributes:
         detail: What the figure was made from.
         lower_bound: Whether the true figure is only known to be at least this.
+        timed_out: Whether the slower side was stopped, so that the figure only reflects the time-out set.
     """
 
     measure: str
@@ -20,6 +21,7 @@ class Row:
     at_most: float | None = None
     at_least: float | None = None
     lower_bound: bool = False
+    timed_out: bool = False
 
     @property
     def verdict(self) -> str:
@@ -28,11 +30,13 @@ class Row:
         if self.at_most is not None:
             return "met" if self.figure <= self.at_most else "missed"
         if self.at_least is not None:
-            return "met" if self.figure >= self.at_least else "undecided" if self.lower_bound else "missed"
+            short = "undecided" if self.lower_bound or self.timed_out else "missed"
+            return "met" if self.figure >= self.at_least else short
         return ""
 
     def cells(self) -> list[str]:
-        figure = "" if self.figure is None else f"{'>= ' * self.lower_bound}{self._shown(self.figure)}"
+        figure = "" if self.figure is None else self._shown(self.figure)
+        figure = f"{'>= ' * (self.lower_bound or self.timed_out)}{figure}{' (the time-out)' * self.timed_out}"
         bounds = {"<=": self.at_most, ">=": self.at_least}
         target = "".join(
             f"{sign} {self._shown(bound)}" for sign, bound in bounds.items() if bound is not None

@@ -60,7 +60,7 @@ def test_the_window_reference_follows_linear_theory(load):
 
 
 @pytest.mark.parametrize(
-    ("errors", "rung", "reached"),
+    ("errors", "setting", "reached"),
     [
         ([3, 0.5, 0.4, 0.1], 1, True),
         ([0.1, 3, 0.9, 0.5, 0.2], 2, True),
@@ -69,9 +69,9 @@ def test_the_window_reference_follows_linear_theory(load):
         ([3, 2], 1, False),
     ],
 )
-def test_a_lucky_setting_is_not_taken_for_a_good_one(load, errors, rung, reached):
-    found = load("ladder").climb(range(len(errors)), errors.__getitem__, target=1, confirmations=1)
-    assert (found.rung, found.reached) == (rung, reached)
+def test_a_lucky_setting_is_not_taken_for_a_good_one(load, errors, setting, reached):
+    found = load("search").first_to_meet(range(len(errors)), errors.__getitem__, target=1, confirmations=1)
+    assert (found.setting, found.reached) == (setting, reached)
 
 
 @pytest.mark.parametrize(
@@ -82,6 +82,7 @@ def test_a_lucky_setting_is_not_taken_for_a_good_one(load, errors, rung, reached
         (40.0, {"at_least": 100}, ["40 x", ">= 100 x", "missed"]),
         (40.0, {"at_least": 100, "lower_bound": True}, [">= 40 x", ">= 100 x", "undecided"]),
         (140.0, {"at_least": 100, "lower_bound": True}, [">= 140 x", ">= 100 x", "met"]),
+        (140.0, {"at_least": 100, "timed_out": True}, [">= 140 x (the time-out)", ">= 100 x", "met"]),
         (None, {"at_least": 10}, ["", ">= 10 x", "not measured"]),
     ],
 )

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from ladder import climb, relative_error
 from runner import peak_memory
+from search import first_to_meet, relative_error
 
 import fem_on
 from fem_on.resolution import mesh_for
@@ -49,16 +49,32 @@ def loosest_accuracy(case: dict, reference: Sequence[float], target: float, limi
             run = _run(case | {"solver": {"accuracy": accuracy}}, folder / "out", limit)
             return relative_error(run["uptakes"], reference) if run["finished"] else None
 
-        found = climb(
+        found = first_to_meet(
             [min(32 * target, 0.2) / 2 ** (k / 2) for k in range(22)], error, target, confirmations=1
         )
     if not found.reached:
-        raise RuntimeError(f"no solver.accuracy down to {found.rung:.2g} met {target:g} within {limit:g} s")
-    return found.rung
+        raise RuntimeError(
+            f"no solver.accuracy down to {found.setting:.2g} met {target:g} within {limit:g} s"
+        )
+    return found.setting
 
 
-def whole_run(case: dict) -> dict:
-    """A run as a user makes it, into a folder and with no warm-up."""
+def barenblatt(case: dict, limit: float) -> dict:
+    """A run, with its L1 distance from the exact end of that chain of five windows."""
+    _warm_up(case)
+    with _scratch() as folder:
+        job = _run(case, folder / "out", limit)
+        if job["finished"]:
+            result, radius = fem_on.load_result(folder / "out"), 0.30653901
+            exact = np.maximum(1 - (result.points**2).sum(axis=1) / radius**2, 0) / (np.pi * radius**2)
+            job["error"] = float(result.weights @ np.abs(result.density[-1] - exact))
+    return job
+
+
+def whole_run(case: dict | str, changes: dict | None = None) -> dict:
+    """A run as a user makes it, of tables or a case file, into a folder and with no warm-up."""
+    if isinstance(case, str):
+        case = fem_on.load_case(case).replace(changes or {}).to_dict()
     with _scratch() as folder:
         return _run(case, folder / "out", 0.0)
 
@@ -94,11 +110,14 @@ def _run(case: dict, out: Path | None, limit: float) -> dict:
 
 
 def _warm_up(case: dict) -> None:
+    solver = {key: value for key, value in case["solver"].items() if value != "algorithm1"}
     small = {
-        "domain": {"shape": case["domain"]["shape"]},
+        "domain": {"shape": case["domain"].get("shape", "square")},
+        "initial": "1",
         "model": case["model"] | {"pe1": 1e-3},
         "time": {"end": case["model"]["tau"] or 1e-3},
-        "solver": {"accuracy": 0.2, "linear": case["solver"].get("linear", "auto")},
+        "solver": {"accuracy": 0.2}
+        | {key: solver[key] for key in ("linear", "window", "slices") if key in solver},
         "output": {},
     }
     fem_on.run(fem_on.Case(**case | small), progress=False)

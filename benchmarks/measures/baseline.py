@@ -1,11 +1,11 @@
-"""The Newton window solver against Algorithm 1, to the same error. Times are the summary's `solve`."""
+"""The default window solver against Algorithm 1, to the same error. Times are the summary's `solve`."""
 
 from collections.abc import Iterator
 from typing import Any
 
-from ladder import climb, relative_error
 from problems import amend, judged
 from runner import JobFailed, Runner
+from search import first_to_meet, relative_error
 from table import Row
 
 _TARGET = 100
@@ -26,19 +26,19 @@ def line_fine(run: Runner) -> Iterator[Row]:
 def _on_line(run: Runner, target: float, most: float) -> Iterator[Row]:
     case, reference = judged(run, "interval", 2.0, 0.01)
     sizes = [0.04 / 2 ** (k / 2) for k in range(run.size(12, 1))]
-    rungs = [{"case": amend(_relaxed(case, 5 * h, target), domain={"mesh_size": h})} for h in sizes]
-    return _compare(run, f"1D, {100 * target:g}%", case, reference, target, rungs, most)
+    settings = [{"case": amend(_relaxed(case, 5 * h, target), domain={"mesh_size": h})} for h in sizes]
+    return _compare(run, f"1D, {100 * target:g}%", case, reference, target, settings, most)
 
 
 def disc(run: Runner) -> Iterator[Row]:
     """ON against Algorithm 1 on the disc, at Pe1 = 0.1 and tau = 0.01. Both get graded meshes."""
     case, reference = judged(run, "disc", 0.1, 0.01)
     target, gradings = run.size(0.01, 0.2), run.size([0.005 / 4**k for k in range(4)], [0.1])
-    rungs = [
+    settings = [
         {"case": _relaxed(case, grading**0.5, target), "mesh_of": amend(case, solver={"accuracy": grading})}
         for grading in gradings
     ]
-    yield from _compare(run, f"2D, {100 * target:g}%", case, reference, target, rungs, _MOST)
+    yield from _compare(run, f"2D, {100 * target:g}%", case, reference, target, settings, _MOST)
 
 
 def _relaxed(case: dict, accuracy: float, target: float) -> dict:
@@ -52,7 +52,7 @@ def _compare(
     case: dict,
     reference: list[float],
     target: float,
-    rungs: list[dict[str, Any]],
+    settings: list[dict[str, Any]],
     most: float,
 ) -> Iterator[Row]:
     accuracy = run("with_fem_on.loosest_accuracy", case=case, reference=reference, target=target, limit=30)
@@ -62,37 +62,38 @@ def _compare(
     seconds = ours["timings"]["solve"]
     limit = min(max(1.05 * _TARGET * seconds + 3, _LEAST), most)
 
-    def attempt(rung: dict[str, Any]) -> dict:
-        return run("with_fem_on.simulate", **rung, limit=limit)
+    def attempt(setting: dict[str, Any]) -> dict:
+        return run("with_fem_on.simulate", **setting, limit=limit)
 
-    def error(rung: dict[str, Any]) -> float | None:
-        job = attempt(rung)
+    def error(setting: dict[str, Any]) -> float | None:
+        job = attempt(setting)
         return relative_error(job["uptakes"], reference) if job["finished"] else None
 
     def row(label: str, job: dict, reached: bool, **goal: float) -> Row:
-        detail = f"Algorithm 1: {_described(job, reference)}; Newton: {_described(ours, reference)}"
+        detail = f"Algorithm 1: {_described(job, reference)}; default: {_described(ours, reference)}"
         ratio = job["timings"]["solve"] / seconds
-        return Row(
-            f"Speed over Algorithm 1 ({name}), {label}", ratio, "x", detail, lower_bound=not reached, **goal
-        )
+        bounds = {"lower_bound": not reached, "timed_out": not job["finished"]}
+        return Row(f"Speed over Algorithm 1 ({name}), {label}", ratio, "x", detail, **bounds, **goal)
 
-    found = climb(rungs, error, target, confirmations=1)
-    best = attempt(found.rung)
+    found = first_to_meet(settings, error, target, confirmations=1)
+    best = attempt(found.setting)
     if found.reached:
-        kappa, fixed = _least_fixed_kappa(run, found.rung, best, min(limit, 3 * _LEAST))
+        kappa, fixed = _least_fixed_kappa(run, found.setting, best, min(limit, 3 * _LEAST))
         yield row(f"kappa fixed at {kappa:.3g}", fixed, fixed["finished"])
         if fixed["finished"] and fixed["timings"]["solve"] < best["timings"]["solve"]:
             best = fixed
     yield row("best relaxation", best, found.reached, at_least=_TARGET)
 
 
-def _least_fixed_kappa(run: Runner, rung: dict[str, Any], adapted: dict, limit: float) -> tuple[float, dict]:
+def _least_fixed_kappa(
+    run: Runner, setting: dict[str, Any], adapted: dict, limit: float
+) -> tuple[float, dict]:
     """The least kappa that descends is the quickest, and none below 2 tau / h^2 does."""
-    kappa = run.size(2, 8) * rung["case"]["model"]["tau"] / adapted["resolution"]["shortest_edge"] ** 2
+    kappa = run.size(2, 8) * setting["case"]["model"]["tau"] / adapted["resolution"]["shortest_edge"] ** 2
     while True:
-        case = amend(rung["case"], solver={"relaxation": kappa})
+        case = amend(setting["case"], solver={"relaxation": kappa})
         try:
-            return kappa, run("with_fem_on.simulate", case=case, mesh_of=rung.get("mesh_of"), limit=limit)
+            return kappa, run("with_fem_on.simulate", case=case, mesh_of=setting.get("mesh_of"), limit=limit)
         except JobFailed as failure:
             if "the cost rose" not in str(failure):
                 raise

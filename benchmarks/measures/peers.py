@@ -3,17 +3,17 @@
 On a given mesh, our time is all of a run but its meshing: set-up, stationary state, solve and output.
 Imports and compiling count for nobody, and nobody exploits the symmetry of the case.
 
-The peers' settings are the cheapest found whose errors in space and in time, added without their signs,
-meet the target. Ours follow from the loosest solver.accuracy that meets it.
+Everybody is judged by one rule: of ever finer settings, the first whose error meets the target, as does the
+next one's. Ours is solver.accuracy. For a peer it is the mesh, scaled about a shape and steps that were tuned.
 """
 
 from collections.abc import Iterator
 from importlib.util import find_spec
 from typing import Any
 
-from ladder import relative_error
 from problems import SIGMA, TIMES, amend, judged
 from runner import Runner
+from search import first_to_meet, relative_error
 from table import Row
 
 type Settings = dict[float, dict[str, Any]]
@@ -59,7 +59,7 @@ def _compare(
     case, reference = judged(run, shape, pe1, 0.0)
     for target, chosen in settings.items():
         repeats = run.size(3 if target >= 0.01 else 2, 1)
-        theirs = run(f"with_{module}.simulate", pe1=pe1, sigma=SIGMA, times=TIMES, repeats=repeats, **chosen)
+        theirs = _cheapest(run, module, pe1, chosen, reference, target, repeats)
         accuracy = run(
             "with_fem_on.loosest_accuracy", case=case, reference=reference, target=target, limit=60
         )
@@ -77,3 +77,22 @@ def _compare(
             )
             name = f"Speed over {peer} (Pe1 = {pe1:g}, {100 * target:g}%), {label}"
             yield Row(name, theirs[key] / seconds, "x", detail, at_least=goal, lower_bound=errors[0] > target)
+
+
+def _cheapest(
+    run: Runner, module: str, pe1: float, tuned: dict, reference: list[float], target: float, repeats: int
+) -> dict:
+    def attempt(scale: float) -> dict:
+        if "cells" in tuned:
+            scaled = {"cells": 2 * round(tuned["cells"] / scale / 2)}
+        else:
+            mesh = tuned["mesh"]
+            scaled = tuned | {"mesh": mesh | {key: scale * mesh[key] for key in ("near", "far", "growth")}}
+        return run(f"with_{module}.simulate", pe1=pe1, sigma=SIGMA, times=TIMES, repeats=repeats, **scaled)
+
+    # Edges shrink by the same factor as ours do from one accuracy to the next.
+    scales = run.size([2 ** (k / 4) for k in range(3, -4, -1)], [1.0])
+    found = first_to_meet(
+        scales, lambda scale: relative_error(attempt(scale)["uptakes"], reference), target, 1
+    )
+    return attempt(found.setting)

@@ -36,6 +36,8 @@ _AFFORDABLE_SLICES = {1: 64, 2: 4}
 _FADING_WINDOWS = 16
 # Of the free energy and the mass. A rise by less than this is the solver's own noise.
 _DESCENT_SLACK = 1e-6
+# Misplaced mass lands where the potential is some ten units higher.
+_NOISE_IN_TOLERANCES = 10.0
 # The population has settled when all the windows left could move at most this share of the accuracy.
 _SETTLED = 0.1
 
@@ -118,11 +120,14 @@ class WindowSolvers:
         else:
             plan, history = self._paths.solve(window, state.history)
             course: Course = Transit(plan, self._paths.layout, self._smoother, problem)
+            moved = float(np.abs(plan.received - plan.mass).sum() / plan.total + plan.residual)
             if self._descends and self._energy.poisson is None:
-                memory["moved"] = float(np.abs(plan.received - plan.mass).sum() / plan.total + plan.residual)
-            solved = Solved(
-                Standstill(window.density) if self._rise(course, state) > 0 else course, memory, history
-            )
+                memory["moved"] = moved
+            # Near the stationary state, what little moves may be the solver's error. Then staying is better.
+            noise = _NOISE_IN_TOLERANCES * self._paths.tolerance * (moved < problem.numerics.accuracy)
+            if self._rise(course, state, noise) > 0:
+                course = Standstill(window.density)
+            solved = Solved(course, memory, history)
         self._context.counts["windows_on_paths"] += 1
         return solved
 
@@ -146,12 +151,14 @@ class WindowSolvers:
         self._rise(course, state)
         return Solved(course, memory | asdict(slicing) | {"on_paths": False})
 
-    def _rise(self, course: Course, state: State) -> float:
+    def _rise(self, course: Course, state: State, noise: float = 0.0) -> float:
         """How much more the course costs than standing still, which a true minimum never does."""
         if not self._descends:
             return 0.0
         rise = self._energy(course.terminal, state.time) + course.cost - state.free_energy
-        if not rise <= _DESCENT_SLACK * (abs(state.free_energy) + self._space.integral(state.density)):
+        if not rise <= (_DESCENT_SLACK + noise) * (
+            abs(state.free_energy) + self._space.integral(state.density)
+        ):
             raise SolveError(
                 "the window's solution costs more than standing still.",
                 "Lower solver.tolerance, or refine the mesh.",

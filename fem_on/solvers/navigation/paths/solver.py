@@ -36,7 +36,7 @@ class PathWindows:
         self, layout: Layout, energy: FreeEnergy, numerics: Numerics, context: SolverContext
     ) -> None:
         self.layout, self._energy, self._context = layout, energy, context
-        self._tolerance = numerics.tolerance or _SHARE_OF_ACCURACY * numerics.accuracy
+        self.tolerance = numerics.tolerance or _SHARE_OF_ACCURACY * numerics.accuracy
         self._most = numerics.max_iterations or _MOST_STEPS
 
     def solve(self, window: Window, history: Floats | None) -> tuple[Plan, Floats]:
@@ -73,7 +73,7 @@ class PathWindows:
         plan = Plan(level, mass, tau, self._energy)
         plan.begin(self._landscape(level), np.choose(order, sums[:, 0]))
         with suppress(SolveError):
-            return self._settled(plan, self._tolerance, min(self._most, _WARM_STEPS))
+            return self._settled(plan, self.tolerance, min(self._most, _WARM_STEPS))
         return None
 
     def _afresh(self, mass: Floats, tau: float) -> Plan:
@@ -85,7 +85,7 @@ class PathWindows:
         # How much the potential must rise for the density to grow by a factor of e.
         self._softness = self._energy.entropy + np.average(density * curvature, weights=mass) + 1e-12
         self._relief = np.ptp(self._landscape(level)) + np.ptp(crowding) + self._energy.entropy
-        return self._from_coarse(level, mass, tau, self._tolerance)
+        return self._from_coarse(level, mass, tau, self.tolerance)
 
     def _from_coarse(
         self, level: Level, mass: Floats, tau: float, tolerance: float, least_eps: float = 0.0
