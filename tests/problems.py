@@ -56,3 +56,10 @@ def assert_invariants(result, falling=True):
         energy = energy[np.abs(times / tau - np.round(times / tau)) < 1e-9]
     if falling:
         assert np.diff(energy).max(initial=0.0) <= 1e-9 * (abs(energy[0]) + abs(energy[-1]) + masses[0])
+
+
+def gaussian_window(mean, width, well, tau, share=1.0):
+    """The exact mean and width along one axis, a `share` of the way through a window in -well x^2 / 2."""
+    stiff = 1 + tau * well
+    last_mean, last_width = mean / stiff, (width + np.sqrt(width**2 + 4 * stiff * tau)) / (2 * stiff)
+    return mean + share * (last_mean - mean), width + share * (last_width - width)

@@ -69,7 +69,7 @@ def scaling(run: Runner) -> Iterator[Row]:
 
 
 def barenblatt(run: Runner) -> Iterator[Row]:
-    """Five windows of a porous medium against slices alone, each on the coarsest mesh that meets an L1 error."""
+    """A porous medium against slices alone, each on the coarsest mesh that meets an L1 error."""
     sizes = [0.057 / 2 ** (k / 4) for k in range(run.size(16, 1))]
     for target, goal in run.size({4e-3: 10, 1e-3: 35}, {1.0: 1}).items():
         ours = _to_error("paths", sizes, target, run, _MOST)

@@ -4,7 +4,7 @@ On a given mesh, our time is all of a run but its meshing: set-up, stationary st
 Imports and compiling count for nobody, and nobody exploits the symmetry of the case.
 
 Everybody is judged by one rule: of ever finer settings, the first whose error meets the target, as does the
-next one's. Ours is solver.accuracy. For a peer it is the mesh, scaled about a shape and steps that were tuned.
+next one's. Ours is solver.accuracy. A peer's is the size of its cells, with a tuned grading and steps.
 """
 
 from collections.abc import Iterator

@@ -92,6 +92,9 @@ def _by_trials(problem: Problem, terms: list[Term], grading: Grading, machines: 
         differences = mesh_differences(
             problem, terms, trial, domain.graded(background, other * slack * sizes)
         )
+        if np.isnan(differences).any():
+            grading.fall_short("The trial runs failed, so the automatic mesh is untested.")
+            return domain.graded(background, sizes)
         order = _order(problem, trial, spacing)
         numbers, *maps = differences / abs(other ** math.ceil(order) - 1) / slack**order / accuracy
         for_numbers = (numbers / share) ** (1 / order)

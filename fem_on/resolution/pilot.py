@@ -88,13 +88,17 @@ class _Seen:
 def mesh_differences(problem: Problem, terms: list[Term], first: Mesh, second: Mesh) -> Floats:
     """The largest relative differences between runs on two meshes.
 
-    They are in the uptake, mass, place and spread; in the map; and in the map inside a window.
+    They are in the uptake, mass, place and spread; in the map; and in the map inside a window. They are NaN
+    if a trial along paths failed.
     """
     tau, stops = _trial_times(problem, first)
     fine, coarse = sorted((first, second), key=lambda mesh: -len(mesh.points))
     vertices, weights = Locator(coarse).stencil(fine.points)
     worst, runs = np.zeros(3), (_observed(problem, terms, mesh, tau, stops) for mesh in (fine, coarse))
-    for exact, rough in zip(*runs, strict=False):
+    compared = list(zip(*runs, strict=False))
+    if not compared and starts_on_paths(problem):
+        return np.full(3, np.nan)
+    for exact, rough in compared:
         for (value, size), (other, _) in zip(exact.quantities, rough.quantities, strict=True):
             worst[0] = max(worst[0], np.linalg.norm(value - other) / (size or 1.0))
         apart = np.abs((rough.density[vertices] * weights).sum(axis=1) - exact.density)
@@ -121,7 +125,7 @@ def _trial_times(problem: Problem, mesh: Mesh) -> tuple[float, list[float]]:
 def _observed(problem: Problem, terms: list[Term], mesh: Mesh, tau: float, stops: list[float]) -> list[_Seen]:
     numerics = Numerics(_TRIAL_ACCURACY, slices=1, tolerance=_TRIAL_TOLERANCE if tau else None)
     if starts_on_paths(problem):
-        numerics = replace(numerics, slices=None, tolerance=_PATHS_TOLERANCE)
+        numerics = replace(numerics, slices=None, window="paths", tolerance=_PATHS_TOLERANCE)
     seen = []
     with _pilot(problem, terms, mesh, tau, numerics) as pilot:
         space = pilot.space

@@ -20,6 +20,8 @@ from fem_on.solvers.stepper import State
 _SAME_TIME = 1e-9
 # A piece with less than this share of the highest mean density is empty.
 _EMPTY = 1e-14
+# Growth by exp(this) raises the 1e-10 of the mean density that slices leave in empty places to 1%.
+_TRACE_GROWTH = 18.4
 
 
 class Navigation:
@@ -123,6 +125,14 @@ class Navigation:
                 "Growth acts between windows, and the windows are too long for that to meet solver.accuracy: "
                 "the population changes much within one. Shorten model.tau, or lower model.growth.",
             )
+        if self._problem.physics.growth * state.time > _TRACE_GROWTH:
+            mean = self._space.integral(course.terminal) / self._space.volume
+            if self._space.maximum(-state.density) > -mean * np.exp(-_TRACE_GROWTH / 2):
+                self._context.warnings.setdefault(
+                    "traces",
+                    "The solver leaves traces of density where nobody is, and growth has had time to raise "
+                    "them. A population that appears far ahead of its front is not real. Shorten time.end.",
+                )
         return {"splitting_error": error}
 
 

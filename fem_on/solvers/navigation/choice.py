@@ -22,8 +22,8 @@ from fem_on.solvers.navigation.algorithm1 import RelaxedWindows
 from fem_on.solvers.navigation.paths import Layout, PathWindows, Transit
 from fem_on.solvers.navigation.slices.refinement import SlicedWindows, Slicing
 from fem_on.solvers.navigation.slices.solver import NewtonWindows
-from fem_on.solvers.navigation.smoothing import Smoother
-from fem_on.solvers.navigation.window import Course, Standstill, Window, WindowSolver
+from fem_on.solvers.navigation.smoothing import PASSES, Smoother
+from fem_on.solvers.navigation.window import Course, Path, Standstill, Window, WindowSolver
 from fem_on.solvers.stepper import State
 
 # Of a window's relative residual on slices. A thousand windows add up to a tenth of the default accuracy.
@@ -184,6 +184,20 @@ class WindowSolvers:
         numerics = replace(numerics, slices=1) if self._relaxed else numerics
         # The uptake must match the food that is eaten.
         extrapolates = not self._problem.physics.consumption
-        return SlicedWindows(
-            solver, self._energy, numerics, self._context, lambda path, k: path.densities[k], extrapolates
+        return SlicedWindows(solver, self._energy, numerics, self._context, self._smoothed, extrapolates)
+
+    def _smoothed(self, path: Path, level: int) -> Floats:
+        """A density inside a window, less the ripple left by crossing more than a cell in one slice."""
+        density, space = path.densities[level], self._space
+        if space.dim == 1 or self._relaxed:
+            return density
+        speed = np.linalg.norm(self._transport.gradient(path.value(level)), axis=1)
+        speed *= 1.0 if self._habitat.motility is None else self._habitat.motility
+        cells = speed * np.diff(path.nodes).max() / np.sqrt(space.mass)
+        passes = PASSES * (cells - 1).clip(0, 1)
+        # Plain blurring cannot raise a density above a ceiling.
+        return (
+            self._smoother.blurred(density, passes / 2)
+            if self._energy.ceiling
+            else self._smoother(density, passes)
         )

@@ -5,6 +5,9 @@ import numpy as np
 from fem_on.arrays import Floats
 from fem_on.fem.transport import Transport
 
+# So many passes damp a ripple that is four edges long about sixfold.
+PASSES = 8.0
+
 
 class Smoother:
     """Explicit diffusion along the mesh's edges. It keeps the mass and the sign, and respects the walls.

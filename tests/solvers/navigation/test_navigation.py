@@ -1,16 +1,9 @@
 import meshio
 import numpy as np
 import pytest
-from problems import assert_invariants, distance, fitted_order, make, moments, patch, solve
+from problems import assert_invariants, distance, fitted_order, gaussian_window, make, moments, patch, solve
 
 import fem_on
-
-
-def gaussian_window(mean, width, well, tau, share=1.0):
-    """The exact mean and width along one axis, a `share` of the way through a window in -well x^2 / 2."""
-    stiff = 1 + tau * well
-    last_mean, last_width = mean / stiff, (width + np.sqrt(width**2 + 4 * stiff * tau)) / (2 * stiff)
-    return mean + share * (last_mean - mean), width + share * (last_width - width)
 
 
 def line_error(h, slices):

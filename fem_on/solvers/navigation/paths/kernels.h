@@ -47,7 +47,7 @@ int corners_in_sight(Polygon *polygon, int32_t count, double *from, int32_t *own
 int trace(Polygon *polygon, int64_t count, int32_t *from, int32_t *to, Rows *out);
 
 void aggregate(int32_t count, Rows *neighbours, int32_t *root);
-int search(Polygon *polygon, Side *from, Side *to, double tau, double depth, int32_t count, int32_t *rows,
+int search(Polygon *polygon, Side *from, Side *to, double tau, double *depths, int32_t count, int32_t *rows,
            Seeds *seeds, Rows *forced, int32_t *best, double *worth, Rows *out);
 
 void find_lures(Entries *plan, double *log_limit, double *excess);

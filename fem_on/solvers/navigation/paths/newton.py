@@ -1,7 +1,7 @@
 """Newton's method on a plan, with the pairs brought up to date as the potentials move.
 
-The constants were chosen for the least work on forty random habitats with up to six obstacles, and on
-thin channels and narrow clusters. A factor of three in any of them changes that work by under a fifth.
+The constants were chosen for few steps on random habitats with up to six obstacles, a thin channel and
+narrow clusters. They bear on the work, and not on the answer.
 """
 
 from typing import Self
@@ -12,9 +12,10 @@ from fem_on.arrays import Floats
 from fem_on.errors import SolveError
 from fem_on.linalg.context import SolverContext
 from fem_on.linalg.linear import Krylov
-from fem_on.solvers.navigation.paths.plan import DEPTH, Plan
+from fem_on.solvers.navigation.paths.plan import Plan
 
-# The damping, for each unit of a column's logarithmic error: at first and at most, at least, and how fast it changes.
+# The damping for each unit of a column's logarithmic error: its first and highest value, its lowest, and
+# the factor by which it changes.
 _DAMPING, _LEAST_DAMPING, _DAMPING_FACTOR = 0.2, 0.003, 4.0
 # A shortened step must cut the slope to this share, so that it ends where new pairs have come into use.
 _WOLFE, _MOST_BISECTIONS = 0.8, 20
@@ -22,6 +23,8 @@ _LINEAR_TOLERANCES = (1e-3, 0.1)
 # Pairs within this many blurs of being dropped are the rim. Mass that moves onto the rim calls for a new
 # search, once it is this share of the residual, or this many tolerances: far less of it is beyond the rim.
 _RIM, _STRAY_SHARE, _STRAY_TOLERANCES = 4.0, 0.3, 10.0
+# After a search that changed little, this many times more may stray before the next.
+_PATIENCE = 10.0
 # A solution is checked by a new search if phi has changed by this many blurs since the last.
 _DRIFT = 4.0
 # A search that reveals a residual above this sends the iteration back to the search before.
@@ -34,6 +37,7 @@ class Newton:
 
     def __init__(self, plan: Plan, context: SolverContext) -> None:
         self._plan, self._context, self._damping = plan, context, _DAMPING
+        self._patience = 1.0
         self._search()
         self._mark()
         self._krylov = Krylov(context, len(plan.rows), "paths", _CONJUGATE_GRADIENTS)
@@ -53,8 +57,9 @@ class Newton:
                 break
             if plan.residual > tolerance:
                 self._step(np.clip(max(plan.residual, 0.3 * tolerance / plan.residual), *_LINEAR_TOLERANCES))
-            bearable = max(_STRAY_TOLERANCES * tolerance, _STRAY_SHARE * min(plan.residual, _SETBACK))
-            if self._strayed() > bearable or (plan.residual <= tolerance and self._drifted() > tolerance):
+            bearable = _STRAY_SHARE * min(self._patience * plan.residual, _SETBACK)
+            strayed = self._strayed() > max(_STRAY_TOLERANCES * tolerance, bearable)
+            if strayed or (plan.residual <= tolerance and self._drifted() > tolerance):
                 self._search_again()
             if plan.residual <= tolerance:
                 return
@@ -106,6 +111,7 @@ class Newton:
         """If the steps have overshot for want of pairs, they are taken back; the new pairs stay."""
         plan, before = self._plan, self._plan.residual
         self._search()
+        self._patience = _PATIENCE if plan.residual < 2 * before else 1.0
         if plan.residual > max(self._marked_residual, _SETBACK, 2 * before):
             softened, logs, plan.sources.potential[:] = self._marked
             plan.move(plan.landscape - softened, plan.blur**2, logs)
@@ -116,7 +122,7 @@ class Newton:
         plan = self._plan
         self._marked = plan.softened, plan.logs, plan.sources.potential.copy()
         self._marked_phi, self._marked_residual = plan.phi, plan.residual
-        self._rim = np.flatnonzero(plan.shares < np.exp(_RIM - DEPTH))
+        self._rim = np.flatnonzero(plan.shares < plan.costs.spread(np.exp(_RIM - plan.depths)))
         self._rim_mass = plan.costs.spread(plan.mass[plan.rows] / plan.total)[self._rim]
         self._rim_shares = plan.shares[self._rim]
 
@@ -128,7 +134,7 @@ class Newton:
         )
 
     def _drifted(self) -> float:
-        """The share of the mass that goes where phi has changed much, so that a far-off target may now be best."""
+        """The share of the mass that goes where phi has changed so much that a far target may now be best."""
         plan = self._plan
         change, weights = plan.phi - self._marked_phi, plan.received / plan.total
         return float(weights @ (np.abs(change - weights @ change) > _DRIFT * plan.eps))

@@ -45,23 +45,23 @@ class Side:
 
 
 def best_partners(origins: Side, targets: Side, duration: float) -> tuple[Integers, Floats]:
-    """For every origin, the target that is worth most after the cost of getting there, or -1; and its worth."""
-    level = origins.level
-    best, worth, _ = _search(
-        origins, targets, duration, level.rows, _seeds(origins, targets, duration, level.rows)
-    )
-    return level.kernels.whole(level.count, level.rows, best), level.kernels.whole(
-        level.count, level.rows, worth
-    )
+    """For every origin, the target worth most after the cost of getting there, or -1; and its worth."""
+    level, rows = origins.level, origins.level.rows
+    best, worth, _ = _search(origins, targets, duration, rows, _seeds(origins, targets, duration, rows))
+    return level.kernels.whole(level.count, rows, best), level.kernels.whole(level.count, rows, worth)
 
 
 def pairs(
-    origins: Side, targets: Side, duration: float, rows: Integers, depth: float, forced: Rows | None = None
+    origins: Side,
+    targets: Side,
+    duration: float,
+    rows: Integers,
+    depth: Floats | float,
+    forced: Rows | None = None,
 ) -> Rows:
-    """For each of these origins, the costs of the targets that are worth keeping, and of the `forced` ones."""
-    return _search(origins, targets, duration, rows, _seeds(origins, targets, duration, rows), forced, depth)[
-        2
-    ]
+    """For each of these origins, the costs of the targets worth keeping, and of the `forced` ones."""
+    seeds = _seeds(origins, targets, duration, rows)
+    return _search(origins, targets, duration, rows, seeds, forced, depth)[2]
 
 
 def soft_transform(origins: Side, targets: Side, duration: float) -> tuple[Floats, Floats]:
@@ -109,8 +109,9 @@ def _seeds(origins: Side, targets: Side, duration: float, rows: Integers) -> Any
     nodes = np.arange(level.count, dtype=np.int32)
     while level.coarser is not None:
         nodes = nodes[level.roots]
-        chain.append((level.parent[rows], level.coarser, nodes))
-        level, rows = level.coarser, level.coarser.rows
+        groups, level = level.parent[rows], level.coarser
+        chain.append((groups, level, nodes))
+        rows = level.rows
     seeds = None
     for groups, level, nodes in reversed(chain):
         # A node with no target in its piece points at node 0, which is out of its reach too.
@@ -128,12 +129,13 @@ def _search(
     rows: Integers,
     seeds: Any,
     forced: Rows | None = None,
-    depth: float | None = None,
+    depth: Floats | float | None = None,
 ) -> tuple[Integers, Floats, Any]:
     """The best target of each row, its worth and, given a depth, the costs."""
     level, best, worth = origins.level, np.empty(len(rows), np.int32), np.empty(len(rows))
     sides = level.geodesics.polygon, origins.struct, targets.struct
-    arguments = *sides, duration, depth or _BEST_DEPTH, len(rows), rows, seeds, forced, best, worth
+    depths = np.zeros(len(rows)) + (_BEST_DEPTH if depth is None else depth)
+    arguments = *sides, duration, depths, len(rows), rows, seeds, forced, best, worth
     if depth is None:
         level.kernels.call("search", *arguments, None)
         return best, worth, None

@@ -32,19 +32,23 @@ from fem_on.solvers.navigation.paths.pairs import Side, best_partners, kernel_at
 from fem_on.solvers.navigation.paths.terminal import Terminal
 
 # A density below this share of the mean stays where it is. All of it together is far below any tolerance.
-_NOBODY = 1e-12
+_NOBODY = 1e-10
 # Terminal densities are followed down to exp(-this) of the mean; products of two such still do not underflow.
 _LOG_RANGE = 150.0
-# The pairs left out hold about exp(-this) of a row, a hundredth of the default tolerance.
-DEPTH = 16.0
+# The pairs left out hold about exp(-depth) of a row: for one of the mean mass or more, well below the
+# default tolerance. A lighter row may lose the same mass, and so a larger share, down to the least depth.
+_DEPTH, _LEAST_DEPTH = 14.0, 10.0
 # The weight of staying is cut to no less than this share, which only a cliff in the density would ask for.
 _LEAST_STAY = 0.05
-# In blurs. Staying can cost log(1 / _LEAST_STAY) more than a search allows for.
+# A target may draw exp(this) times what it asks for from one source. A solution needs no more, as staying
+# costs at most log(1 / _LEAST_STAY) blurs beyond what a search sees.
 _LURE = 3.0
 # A guess is not trusted on the lightest targets and sources, up to these shares of the mass.
 _THIN_TARGETS, _THIN_SOURCES = 3e-3, 0.03
+# The lightest sources, up to this share of the mass, are barely solved for, and are no measure of a target.
 _TRACE = 1e-6
-_MOST_KRYLOV_ITERATIONS = 1000
+# Newton's steps are damped and cut short anyway, so that more iterations than this did not save any.
+_MOST_KRYLOV_ITERATIONS = 60
 
 
 class Plan:
@@ -66,6 +70,7 @@ class Plan:
         mean = self.total / level.volume.sum()
         self.active = mass > _NOBODY * mean * level.volume
         self.rows = self._kernels.mine(np.flatnonzero(self.active))
+        self.depths = (_DEPTH + np.log(mass[self.rows] / mass[self.active].mean())).clip(_LEAST_DEPTH, _DEPTH)
         self.reachable = np.isin(level.piece, level.piece[self.active])
         weight, kernel = kernel_at_rest(level)
         density = np.maximum(mass / level.volume, _NOBODY * mean)
@@ -141,7 +146,9 @@ class Plan:
         forced = csr_array((np.ones(len(served)), (origin[served], served)), shape=(count, count))[self.rows]
         if len(self.costs.index):
             forced = forced + self.costs.matrix(np.ones(len(self.costs.index)), count)
-        costs = self.costs = pairs(self.sources, self.targets, self.tau, self.rows, DEPTH, Rows.of(forced))
+        costs = self.costs = pairs(
+            self.sources, self.targets, self.tau, self.rows, self.depths, Rows.of(forced)
+        )
         staying = np.flatnonzero(costs.spread(self.rows) == costs.index)
         costs.value[staying] = self._stay[costs.index[staying]]
         self.shares = np.empty(len(costs.index))

@@ -64,11 +64,11 @@ static inline int is_high(const Scan *s, int32_t j, double depth) {
     return s->candidates[j].score >= s->top - depth * s->blur * s->to->blur[j];
 }
 
-/* For each of `rows`, the best node of `to` and the costs of all within `depth` blurs of the best.
+/* For each of `rows`, the best node of `to` and the costs of all within its depth of the best.
 
    The search climbs from the row's seeds and spreads from the summits; with no `seeds` it tries every node.
    The `forced` nodes are kept whatever they are worth. With no `out`, only the best is given. */
-int search(Polygon *h, Side *from, Side *to, double tau, double depth, int32_t count, int32_t *rows,
+int search(Polygon *h, Side *from, Side *to, double tau, double *depths, int32_t count, int32_t *rows,
            Seeds *seeds, Rows *forced, int32_t *best, double *worth, Rows *out) {
     Builder b = out ? builder(out) : (Builder){0};
     Scan s = {.to = to, .tau = tau, .candidates = calloc(to->count, sizeof(Candidate))};
@@ -76,6 +76,7 @@ int search(Polygon *h, Side *from, Side *to, double tau, double depth, int32_t c
     int failed = open_front(&s.front, h) || !s.candidates || !s.seen;
     for (int32_t k = 0; k < count && !failed; k++) {
         int32_t i = rows[k];
+        double depth = depths[k];
         start_from(&s.front, from->point[i]);
         s.row = k + 1, s.count = 0, s.best = -1, s.top = -INFINITY;
         s.blur = from->blur[i], s.log_weight = from->log_weight[i];

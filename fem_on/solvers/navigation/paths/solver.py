@@ -4,7 +4,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from fem_on.arrays import Floats
+from fem_on.arrays import Floats, Integers
 from fem_on.errors import SolveError
 from fem_on.fem.energy import FreeEnergy
 from fem_on.linalg.context import SolverContext
@@ -16,8 +16,8 @@ from fem_on.solvers.navigation.paths.plan import Plan
 from fem_on.solvers.navigation.window import Window
 
 # The residual is the L1 error of the terminal density. By default it may be this share of the accuracy.
-_SHARE_OF_ACCURACY = 1e-3
-# The hardest of the test cases, a cluster in a thin channel, takes under half as many on one level.
+_SHARE_OF_ACCURACY = 3e-3
+# Over twice what the hardest case tried, a cluster in a thin channel, took on one level.
 _MOST_STEPS = 300
 # The tolerance on coarse levels. At 3% they missed small groups, which are dear to find on the finest.
 _ROUGH = 1e-3
@@ -25,6 +25,7 @@ _ROUGH = 1e-3
 _SHARPENING = 4.0
 # Extrapolation is tried if it promises to be this many blurs off at most, and given this many steps.
 _WARM_WITHIN, _WARM_STEPS = 2.0, 30
+# These allow for quadratic extrapolation with an error estimate, and for the few modes that a signal has.
 _WINDOWS_REMEMBERED = 4
 _SIGNALS_REMEMBERED = 8
 
@@ -127,7 +128,7 @@ class PathWindows:
     def _settle_signal(self, plan: Plan, newton: Newton, tolerance: float, most: int) -> None:
         """Solves with the signal held fixed, and updates that by Anderson's acceleration until it agrees."""
         level = finest = self.layout.level
-        owner = np.arange(finest.count)
+        owner: Integers = np.arange(finest.count)
         while level is not plan.level and level.coarser is not None:
             owner, level = level.parent[owner], level.coarser
         pulls: list[Floats] = []

@@ -8,6 +8,7 @@ from fem_on.arrays import Floats
 from fem_on.errors import SolveError
 from fem_on.fem.energy import FreeEnergy
 
+# Bisection alone would cross the whole range of log densities in fewer.
 _MOST_STEPS = 200
 
 

@@ -15,13 +15,13 @@ from fem_on.solvers.navigation.paths.layout import Layout
 from fem_on.solvers.navigation.paths.levels import BLUR
 from fem_on.solvers.navigation.paths.pairs import Side, kernel_at_rest, soft_transform
 from fem_on.solvers.navigation.paths.plan import Plan
-from fem_on.solvers.navigation.smoothing import Smoother
+from fem_on.solvers.navigation.smoothing import PASSES, Smoother
 from fem_on.solvers.navigation.window import Leg, Moment
 
 # Entries below this share of their row's largest, about 1% of the mass, are left out of frames.
 _FAINT = 0.01
-# Smoothing passes for walkers that lie one edge apart. Eight damp a ripple four edges long sixfold.
-_PASSES, _MOST_PASSES = 8.0, 64.0
+# Enough for walkers that lie three edges apart.
+_MOST_PASSES = 64.0
 # In edges. Moves shorter than this are mostly the blur, which is at rest as a whole.
 _NEAR = 2.0
 # At an accuracy of 1%: the walkers that the uptake is sampled by, and the edges that they cross in a leg.
@@ -127,10 +127,13 @@ class Transit:
     def _smoothed(self, masses: Floats, ripples: Floats) -> Floats:
         """The density, less ripples whose squared width times the mass is given at each vertex."""
         owned, level = self._layout.owned, self._level
-        density, passes = self._density(masses), np.full(len(self.terminal), _PASSES)
+        density, passes = self._density(masses), np.full(len(self.terminal), PASSES)
         near = [self._smoother.blurred(part, passes) for part in (owned(ripples / level.volume), density)]
-        width = np.divide(*near, out=np.zeros_like(density), where=near[1] > 0) / owned(level.spacing) ** 2
-        return self._smoother(density, np.minimum(_PASSES * width, _MOST_PASSES))
+        width = (
+            np.divide(near[0], near[1], out=np.zeros_like(density), where=near[1] > 0)
+            / owned(level.spacing) ** 2
+        )
+        return self._smoother(density, np.minimum(PASSES * width, _MOST_PASSES))
 
     @cached_property
     def _travellers(self) -> tuple[_Walkers, Floats, Floats, float]:
@@ -174,5 +177,5 @@ class Transit:
             density = self._density((1 - middle) * start + middle * end)
             moving = self._layout.owned(masses / self._level.volume)
             if self._detailed:
-                moving = self._smoother(moving, np.full(len(moving), _PASSES))
+                moving = self._smoother(moving, np.full(len(moving), PASSES))
             yield Leg(share * tau, span * tau, density + moving)
