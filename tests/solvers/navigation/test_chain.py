@@ -20,7 +20,7 @@ def test_slices_are_doubled_by_the_order_that_they_show(monkeypatch, caplog, ord
     def with_known_error(self, window, again):
         path, x = honest(self, window, again), self._energy.space.points[:, 0]
         error = 0.4 * (len(window.nodes) - 1) ** -order
-        return replace(path, densities=path.densities * (1 + error * np.cos(8 * np.pi * x)), cost=-1.0)
+        return replace(path, densities=path.densities + error * np.cos(8 * np.pi * x), cost=-1.0)
 
     monkeypatch.setattr(NewtonWindows, "solve", with_known_error)
     monkeypatch.setattr("fem_on.solvers.navigation.slices.refinement.disagreement", _in_the_map)
@@ -41,7 +41,7 @@ def test_an_even_population_grows_logistically_also_inside_windows(window):
     series = result.series
     exact = 4 / (1 + 3 * np.exp(-10 * series["time"]))
     np.testing.assert_allclose(series["mass"], exact, rtol=1e-3)
-    np.testing.assert_allclose(series["mass"], 1 + series["births"] - series["deaths"], atol=1e-10)
+    np.testing.assert_allclose(series["mass"], 1 + series["born"] - series["died"], atol=1e-10)
     assert result.uptake == pytest.approx(0.4 * np.log((3 + np.exp(0.35)) / 4), rel=1e-3)
 
 
@@ -72,5 +72,5 @@ def test_the_food_that_is_gone_is_what_was_eaten(window):
         solver={"window": window},
     )
     series = result.series
-    np.testing.assert_allclose(series["food_left"][0] - series["food_left"], 6 * series["uptake"], atol=1e-10)
-    np.testing.assert_allclose(series["food_eaten"], 6 * series["uptake"], atol=1e-10)
+    np.testing.assert_allclose(series["food"][0] - series["food"], 6 * series["uptake"], atol=1e-10)
+    np.testing.assert_allclose(series["eaten"], 6 * series["uptake"], atol=1e-10)

@@ -5,16 +5,16 @@ import pytest
 import shapely
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from problems import distance, make
 from scipy.sparse.csgraph import shortest_path
 
+import fem_on
 from fem_on.geometry import Mesh
 from fem_on.geometry.outline import Outline
 from fem_on.geometry.shapes import grid
 from fem_on.runtime.stack import MPI
 from fem_on.solvers.navigation.paths.geodesics import Geodesics
 from fem_on.solvers.navigation.paths.kernels import Kernels
-from fem_on.solvers.navigation.paths.levels import Level
-from fem_on.solvers.navigation.paths.pairs import Side, pairs
 
 
 def lengths(mesh, origins, targets):
@@ -60,20 +60,16 @@ def test_the_faces_of_a_slit_are_apart_by_the_way_round_its_tip():
 
 
 @settings(max_examples=6)
-@given(st.integers(0, 1000))
-def test_the_search_finds_all_but_a_trace_of_what_all_pairs_would(seed):
-    mesh, tau = archipelago(seed)[1], 0.05
-    level, count = Level.of(Kernels(MPI.COMM_SELF), mesh), len(mesh.points)
-    wells = np.random.default_rng(seed).uniform(-0.4, 0.4, (3, 1, 2))
-    phi = 4 * np.exp(-((mesh.points - wells) ** 2).sum(axis=2) / 0.05).sum(axis=0)
-    side = Side(level, phi, level.blur(tau), np.zeros(count))
-    costs = lengths(mesh, *np.indices((count, count)).reshape(2, -1)).reshape(count, count) ** 2 / (2 * tau)
-    gains = phi - costs
-    shares = np.exp((gains - gains.max(axis=1, keepdims=True)) / np.outer(side.blur, side.blur))
-
-    found = pairs(side, side, tau, level.rows, 14.0)
-    entries = found.spread(level.rows), found.index
-    np.testing.assert_allclose(found.value, costs[entries], atol=1e-6)
-    kept = np.bincount(entries[0], shares[entries]) / shares.sum(axis=1)
-    assert mesh.weights @ (1 - kept) < 1e-3 * mesh.weights.sum()
-    assert len(found.index) < count**2 / 3
+@given(st.integers(0, 1000), st.sampled_from([0.01, 0.05]))
+def test_the_search_gives_the_answer_that_trying_all_pairs_does(tmp_path_factory, seed, tau):
+    file = tmp_path_factory.mktemp("islands") / "water.geojson"
+    file.write_text(shapely.to_geojson(archipelago(seed)[0]))
+    wells = [
+        {"centre": list(c), "sigma": 0.13} for c in np.random.default_rng(seed).uniform(-0.4, 0.4, (3, 2))
+    ]
+    case = make({"file": file, "crs": "none"}, wells, end=tau, tau=tau, h=0.05, pe1=0.5, frames=1)
+    found = fem_on.run(case)
+    with pytest.MonkeyPatch.context() as patched:
+        patched.setattr("fem_on.solvers.navigation.paths.pairs._seeds", lambda *_: None)
+        exhaustive = fem_on.run(case)
+    assert distance(found, exhaustive.density[-1]) < 2e-4

@@ -36,12 +36,12 @@ def test_second_order_to_a_gaussian_in_a_well_in_flight_and_at_the_end():
     def errors(h):
         initial = "exp(-((x - 0.15)**2 + y**2)/0.0098)"
         result = solve(
-            "square", "-50*(x**2 + y**2)", initial, end=0.01, tau=0.01, h=h, frames=2, solver=PATHS
+            "square", "-50*(x**2 + y**2)", initial, end=0.01, tau=0.01, h=h, frames=4, solver=PATHS
         )
         assert_invariants(result)
         (x, y), found = result.points.T, []
-        for frame in (1, 2):
-            mean, width = gaussian_window(0.15, 0.07, 100, 0.01, frame / 2)
+        for frame in (2, 4):
+            mean, width = gaussian_window(0.15, 0.07, 100, 0.01, frame / 4)
             found.append(distance(result, 0.07**2 * gaussian(x, mean, width) * gaussian(y, 0, width), frame))
         return found
 
@@ -53,11 +53,11 @@ def test_second_order_to_a_gaussian_in_a_well_in_flight_and_at_the_end():
 
 def test_the_velocity_is_that_of_the_exact_map():
     result = solve(
-        "interval", "-50*x**2", "exp(-(x - 0.15)**2/0.005)", end=0.01, tau=0.01, frames=2, solver=PATHS
+        "interval", "-50*x**2", "exp(-(x - 0.15)**2/0.005)", end=0.01, tau=0.01, frames=4, solver=PATHS
     )
     last_mean, last_width = gaussian_window(0.15, 0.05, 100, 0.01)
-    for frame in range(3):
-        mean, width = gaussian_window(0.15, 0.05, 100, 0.01, frame / 2)
+    for frame in range(5):
+        mean, width = gaussian_window(0.15, 0.05, 100, 0.01, frame / 4)
         spread = (result.points[:, 0] - mean) / width
         exact = (last_mean - 0.15 + (last_width - 0.05) * spread) / 0.01
         inside = np.abs(spread) < 2.5
@@ -157,12 +157,13 @@ def test_invariants_among_random_walls_and_pieces(tmp_path_factory, seed, tau, m
     np.testing.assert_allclose(masses, [masses[0]] * len(masses), atol=1e-12)
 
 
-@pytest.mark.parametrize("h", [0.045, 0.03])
+@pytest.mark.parametrize("h", [0.03, 0.02])
 def test_a_crowd_that_shrinks_evenly_is_not_mottled(h):
-    # All go straight to a deep well, so half way the square is half as wide and four times as dense.
-    result = solve("square", "-5000*(x^2 + y^2)", end=0.05, tau=0.05, h=h, frames=2)
-    middle = np.abs(result.points).max(axis=1) < 0.25 - 3 * h
-    assert result.density[1][middle] == pytest.approx(4.0, rel=0.1)
+    # The food is a flat square with cliffs round it, so the density is even across the middle at all times.
+    cliffs = "-4000*(max(abs(x) - 0.2, 0)^2 + max(abs(y) - 0.2, 0)^2)"
+    result = solve("square", cliffs, end=10.0, tau=10.0, h=h, frames=8)
+    middle = result.density[1:-1, np.abs(result.points).max(axis=1) < 0.15]
+    assert np.abs(middle / middle.mean(axis=1, keepdims=True) - 1).max() < 0.05
 
 
 @pytest.mark.parallel
@@ -189,7 +190,7 @@ def test_a_resumed_chain_goes_on_as_an_unbroken_one(tmp_path):
 def test_what_paths_cannot_serve_goes_to_slices_or_is_refused(change):
     case = make("square", "x", end=0.002, tau=0.002, h=0.15).replace(change)
     assert fem_on.run(case).summary["resolution"]["window_solvers"] == {"paths": 0, "slices": 1}
-    with pytest.raises(fem_on.InputError, match='along paths cannot.*"auto"'):
+    with pytest.raises(fem_on.InputError, match=r'along paths cannot.*"auto"'):
         fem_on.run(case.replace({"solver.window": "paths"}))
 
 

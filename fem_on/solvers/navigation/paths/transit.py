@@ -114,7 +114,10 @@ class Transit:
         )
         masses = shares * costs.spread(plan.mass[plan.rows] / np.add.reduceat(shares, costs.start[:-1]))
         entries = np.flatnonzero(shares)
-        return self._walkers(entries, masses[entries]), np.sqrt(2 * plan.tau * costs.value[entries].clip(0))
+        squares = 2 * plan.tau * costs.value[entries].clip(0)
+        # Those who hardly move are rippled by the others who pass.
+        usual = self._level.kernels.reduced(masses[entries] @ squares) / plan.total
+        return self._walkers(entries, masses[entries]), np.sqrt(np.maximum(squares, usual))
 
     def _frame(self, share: float) -> Floats:
         (crowd, lengths), spacing = self._crowd, self._level.spacing
