@@ -27,12 +27,15 @@ def assert_sound(result):
     assert result.series["free_energy"][-1] < result.series["free_energy"][0]
 
 
-def test_planning_pays_in_the_lake(tmp_path):
+def test_only_planners_get_round_the_island(tmp_path):
     ks, on = demo("lake")["lake"](tmp_path, accuracy=COARSE)
     assert (ks.summary["model"], on.summary["model"]) == ("KS", "ON")
     assert_sound(ks)
     assert_sound(on)
-    assert on.uptake > 1.1 * ks.uptake
+    assert on.uptake > 50 * ks.uptake
+    # The release is west of the island, and the food east of it.
+    assert ks.points[ks.density[-1].argmax(), 0] < -0.3
+    assert on.points[on.density[-1].argmax()] == pytest.approx([0.12, 0.13], abs=0.05)
 
 
 def test_exclusion_holds_a_supercritical_swarm(tmp_path):
