@@ -28,4 +28,6 @@ def execute(arguments: argparse.Namespace) -> None:
             f"Against the last density, chi squared is {last['chi_squared']:.1f} on "
             f"{last['degrees_of_freedom']} degrees of freedom (p = {last['p_value']:.2g})."
         )
+    else:
+        terminal.say("The searchers were not tested against the last density: too few, or inside a window.")
     studying.say_folder(arguments, "tracks.vtu", "searchers.pvd", "agreement.csv")

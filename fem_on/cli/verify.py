@@ -29,4 +29,9 @@ def execute(arguments: argparse.Namespace) -> None:
     # Windows solved along shortest paths have no slices.
     in_time = f" {steps.title()}: {run[steps]}, then {time[steps]}." if run[steps] or time[steps] else ""
     terminal.say(f"Vertices: {run['vertices']:,}, then {space['vertices']:,}.{in_time}")
+    if result.frames_left_out:
+        terminal.say(
+            f"The worst density leaves out {result.frames_left_out} of the frames, which lie inside windows "
+            "at times that a finer run does not have. To include a time, add it to output.times."
+        )
     studying.say_folder(arguments, "verify.csv")

@@ -56,7 +56,12 @@ def with_finer(study: Study, runs: Sequence[Run], verify: Callable[[Run], bool])
     finer = {
         index: [
             replace(run, finer="space"),
-            replace(run, finer="time", slices=outcome.resolution.get("slices", 0)),
+            replace(
+                run,
+                finer="time",
+                slices=outcome.resolution.get("slices", 0),
+                on_paths=outcome.resolution.get("window_solvers", {}).get("paths", 0) > 0,
+            ),
         ]
         for index, (run, outcome) in enumerate(zip(runs, outcomes, strict=True))
         if verify(run) and len(outcome.arrays.get("time", ()))

@@ -30,6 +30,8 @@ from fem_on.solvers.discretisation import Discretisation
 
 # The automatic choice of slices starts here, so a lower accuracy need not raise it.
 _FEWEST_SLICES = 2
+# The legs of a window along paths are no coarser than at this accuracy.
+_COARSEST_LEGS = 0.01
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,8 @@ class Run:
         whole: Keep all the series, and the density at the end and at output.times. Otherwise only the
             rows at those times are kept.
         mesh: A dimensionless mesh to use in place of the case's own. Then only the densities are kept.
+        on_paths: Whether any window ran along paths in the run that this one is finer than.
+        every_frame: In a whole run, keep the density of every frame.
     """
 
     case: Case
@@ -48,6 +52,8 @@ class Run:
     slices: int = 0
     whole: bool = False
     mesh: Mesh | None = None
+    on_paths: bool = False
+    every_frame: bool = False
 
     def digest(self, problem: Problem) -> str:
         schedule = problem.schedule
@@ -56,6 +62,7 @@ class Run:
         # These count only where they are set, so that the runs in stores of format 1 keep their names.
         if problem.numerics.window in ("newton", "paths"):
             facts.append(problem.numerics.window)
+        facts += [name for name in ("on_paths", "every_frame") if getattr(self, name)]
         if history := problem.history(schedule.end):
             facts.append(history)
         if self.mesh is not None:
@@ -108,7 +115,7 @@ class Runner:
             problem = resolve(run.case)
             mesh, warnings = (run.mesh, []) if run.mesh else choose_mesh(problem, terms_of(problem.physics))
             if run.finer == "time":
-                problem = replace(problem, numerics=_finer_in_time(problem, run.slices))
+                problem = replace(problem, numerics=_finer_in_time(problem, run))
             require_memory(problem, len(mesh.points) * (2**mesh.dim if run.finer == "space" else 1), 1)
             if run.finer == "space":
                 mesh = halved(mesh)
@@ -151,13 +158,21 @@ def halved(mesh: Mesh) -> Mesh:
     return make_delaunay(Mesh(points, cells))
 
 
-def _finer_in_time(problem: Problem, slices_used: int) -> Numerics:
-    """Halves the steps, which are of third order, or the slices, which are of second."""
+def _finer_in_time(problem: Problem, run: Run) -> Numerics:
+    """Halves the steps, which are of third order, or the slices and the legs, which are of second."""
     numerics = problem.numerics
-    slices = numerics.slices or (slices_used if slices_used <= _FEWEST_SLICES else 0)
+    accuracy, window, slices = numerics.accuracy, numerics.window, numerics.slices or 0
+    if run.on_paths:
+        # A number of slices would take every window off the paths.
+        accuracy = min(accuracy, _COARSEST_LEGS)
+    elif run.slices:
+        # Windows that need more slices must not go over to paths.
+        window = "newton" if window == "auto" else window
+        slices = slices or (run.slices if run.slices <= _FEWEST_SLICES else 0)
     return replace(
         numerics,
-        accuracy=numerics.accuracy / (4 if problem.physics.tau else 8),
+        accuracy=accuracy / (4 if problem.physics.tau else 8),
+        window=window,
         time_step=numerics.time_step and numerics.time_step / 2,
         slices=2 * slices or None,
         tolerance=numerics.tolerance and max(numerics.tolerance / 10, min(numerics.tolerance, 1e-9)),
@@ -174,6 +189,6 @@ def _kept(result: Result, wanted: Floats, run: Run) -> dict[str, Any]:
     series = result.series
     if not (run.whole or run.mesh):
         return {name: column[among(series["time"])] for name, column in series.items()}
-    frames = among(result.times)
+    frames = among(result.times) | run.every_frame
     fields = {"times": result.times[frames], "density": result.density[frames]}
     return fields if run.mesh else {**series, **fields, "points": result.points, "cells": result.cells}

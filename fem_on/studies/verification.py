@@ -2,15 +2,15 @@
 
 import math
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from fem_on.arrays import Floats
 from fem_on.case import Case
-from fem_on.errors import InputError, SolveError
+from fem_on.errors import SolveError
 from fem_on.geometry import Locator
-from fem_on.output import load_result
+from fem_on.model.accuracy import MAP_ALLOWANCE
 from fem_on.studies.efficiency import SAFETY, Levels, baseline_of, error_of, plans, with_finer
 from fem_on.studies.runs import Outcome, Run
 from fem_on.studies.study import Place, Study
@@ -30,6 +30,9 @@ class Verification:
         accurate: Whether the uptake, and the efficiency if there is one, meet solver.accuracy.
         resolutions: Of the run, and of those finer in space and in time.
         rows: The rows of verify.csv.
+        worst_density_error: The largest such error of any frame that all three runs have.
+        worst_density_time: The time of that frame.
+        frames_left_out: How many of the run's frames a finer run has none at the same time for.
     """
 
     values: dict[str, float]
@@ -38,6 +41,9 @@ class Verification:
     accurate: bool
     resolutions: list[dict[str, Any]]
     rows: list[Row]
+    worst_density_error: float = math.nan
+    worst_density_time: float = math.nan
+    frames_left_out: int = 0
 
 
 def verify(
@@ -55,34 +61,30 @@ def verify(
         out: The folder for verify.csv.
     """
     with Study(comm, progress) as study:
-        given = case
-        if not isinstance(given, Case) and study.once(Path(given).is_dir):
-            case = study.once(lambda: case_of(Path(given)))
-        case = study.read(case)
+        case = study.read(study.case_behind(case))
         study.open("verify", case, out, {}, [_FILE], overwrite)
-        runs = [Run(case, whole=True), *([Run(baseline_of(case, study))] if plans(case) else [])]
+        runs = [Run(case, whole=True, every_frame=True)]
+        runs += [Run(baseline_of(case, study))] if plans(case) else []
         levels = with_finer(study, runs, lambda run: True)
         for model, outcomes in zip(("run", "KS baseline"), levels, strict=False):
             for name, outcome in zip(("", " finer in space", " finer in time"), outcomes, strict=False):
                 if outcome.failure:
                     raise SolveError(f"The {model}{name} failed. {outcome.failure}")
-        result = _compared(levels, case.get("solver.accuracy"))
+        accuracy = case.get("solver.accuracy")
+        result = _compared(levels, accuracy)
         if not result.accurate:
             study.warn(
                 "The estimated error is above solver.accuracy. Lower solver.accuracy, and refine or remove "
                 "any domain.mesh_size, solver.slices or solver.time_step."
             )
+        if result.density_error > MAP_ALLOWANCE * accuracy:
+            study.warn(
+                f"The last map of the density is less accurate than asked: its estimated error is "
+                f"{100 * result.density_error:.3g}% of the population, and solver.accuracy allows a map "
+                f"{100 * MAP_ALLOWANCE * accuracy:.3g}%. Lower solver.accuracy, or refine the mesh."
+            )
         study.write(lambda folder: write_table(folder / _FILE, result.rows))
         return result
-
-
-def case_of(folder: Path) -> Case:
-    """The case that a stored result was run from."""
-    tables = load_result(folder).summary.get("case", {})
-    given = [tables.get("domain", {}).get("mesh"), *(table.get("function") for table in tables.values())]
-    if not tables or any(given):
-        raise InputError(f"The summary in {folder} does not hold the whole case. Give the case itself.")
-    return Case(**tables)
 
 
 def _compared(levels: list[Levels], accuracy: float) -> Verification:
@@ -104,13 +106,26 @@ def _compared(levels: list[Levels], accuracy: float) -> Verification:
         }
         for name, value in values.items()
     ]
-    density = SAFETY * sum(_distance(levels[0][0], finer) for finer in levels[0][1:])
-    rows.append(dict.fromkeys(rows[0], math.nan) | {"quantity": "density", "relative_error": density})
+    run = levels[0][0]
+    by_frame = SAFETY * np.sum([_distances(run, finer) for finer in levels[0][1:]], axis=0)
+    frame = np.nanargmax(by_frame)
+    density, worst, when = float(by_frame[-1]), float(by_frame[frame]), float(run.arrays["times"][frame])
+    blank = dict.fromkeys(rows[0], math.nan)
+    rows.append(blank | {"quantity": "density", "relative_error": density})
+    rows.append(blank | {"quantity": "worst_density", "relative_error": worst})
+    rows.append(blank | {"quantity": "worst_density_time", "value": when})
     accurate = all(errors[n] <= accuracy * abs(values[n]) for n in ("uptake", "efficiency") if n in values)
-    return Verification(values, errors, density, accurate, [o.resolution for o in levels[0]], rows)
+    resolutions, left_out = [o.resolution for o in levels[0]], int(np.isnan(by_frame).sum())
+    return Verification(values, errors, density, accurate, resolutions, rows, worst, when, left_out)
 
 
-def _distance(coarse: Outcome, fine: Outcome) -> float:
-    mesh, density = fine.mesh, fine.arrays["density"][-1]
-    carried = Locator(coarse.mesh).interpolate(coarse.arrays["density"][-1], mesh.points)
-    return float(mesh.weights @ np.abs(carried - density) / (mesh.weights @ density))
+def _distances(coarse: Outcome, fine: Outcome) -> Floats:
+    """For each frame, int |difference| over the mass; NaN if the finer run has no frame at that time."""
+    mesh, distances = fine.mesh, np.full(len(coarse.arrays["times"]), math.nan)
+    vertices, weights = Locator(coarse.mesh).stencil(mesh.points)
+    same = np.isclose(coarse.arrays["times"][:, None], fine.arrays["times"], rtol=1e-8, atol=0)
+    for frame, twin in np.argwhere(same):
+        carried = (weights * coarse.arrays["density"][frame][vertices]).sum(axis=1)
+        density = fine.arrays["density"][twin]
+        distances[frame] = mesh.weights @ np.abs(carried - density) / (mesh.weights @ density)
+    return distances

@@ -53,9 +53,26 @@ class Cells:
         return self.mesh.volumes * density[self.mesh.cells].mean(axis=1)
 
     def sample(self, density: Floats, count: int, random: np.random.Generator) -> Crowd:
+        """A crowd with each cell's mass spread evenly over it."""
         masses = self.masses(density)
         cells = random.choice(len(masses), count, p=masses / masses.sum())
         return Crowd(cells, random.dirichlet(np.ones(self.count), count))
+
+    def sample_linear(self, density: Floats, count: int, random: np.random.Generator) -> Crowd:
+        """A crowd drawn from the density as it is, linear in each cell."""
+        masses = self.mesh.weights * density
+        return self.under_hats(random.choice(len(masses), count, p=masses / masses.sum()), random)
+
+    def under_hats(self, vertices: Integers, random: np.random.Generator) -> Crowd:
+        """For each vertex, a place drawn from its basis function."""
+        owners = self.mesh.cells.ravel()
+        order = np.argsort(owners, kind="stable")
+        first, end = (np.searchsorted(owners[order], vertices, side) for side in ("left", "right"))
+        running = np.append(0, np.cumsum(self.mesh.volumes[order // self.count]))
+        drawn = np.searchsorted(running, random.uniform(running[first], running[end])) - 1
+        cells, corners = np.divmod(order[drawn.clip(first, end - 1)], self.count)
+        shares = random.gamma(1 + np.eye(self.count)[corners])
+        return Crowd(cells, shares / shares.sum(axis=1, keepdims=True))
 
     def points(self, crowd: Crowd) -> Floats:
         return np.einsum("ik,ikd->id", crowd.shares, self.corners.take(crowd.cells, axis=0))

@@ -1,4 +1,7 @@
-"""The Langevin walk dx = v dt + sqrt(2) dW with reflecting walls, by Heun's method."""
+"""The Langevin walk dx = (v + grad a) dt + sqrt(2 a) dW with reflecting walls, for a motility a.
+
+The drift is integrated by Heun's method. The noise is Ito's: it takes the motility where a step starts.
+"""
 
 from collections.abc import Callable
 
@@ -10,10 +13,12 @@ from fem_on.studies.searchers.cells import Cells, Crowd
 
 # At an accuracy of 1%, the step times |grad v|. A cluster's variance is off by a quarter of its square.
 _STIFFNESS = 0.2
-# The rest bound a step's length sqrt(dt): against the layer 1 / |v| at a wall, and the domain's size.
+# The rest bound a step's length sqrt(a dt): against the layer a / |v| at a wall, and the domain's size.
 _LAYER = 0.15
 _LONGEST = 0.02
 _FINEST_SHORE = 0.004
+# By judgement, the share by which the motility may change over a step's length.
+_MOTILITY_CHANGE = 0.07
 # Steps shorten this gradually towards a steep place, so that nobody jumps into it.
 _GRADATION = 0.12
 
@@ -21,7 +26,7 @@ _GRADATION = 0.12
 class Langevin:
     """Each searcher takes steps of its own length, fitted to the landscape round it."""
 
-    def __init__(self, cells: Cells, accuracy: float, random: np.random.Generator) -> None:
+    def __init__(self, cells: Cells, motility: Floats, accuracy: float, random: np.random.Generator) -> None:
         self._cells, self._random, self._fineness = cells, random, np.sqrt(min(accuracy, 0.04) / 0.01)
         mesh = cells.mesh
         extent = mesh.volumes.sum() ** (1 / mesh.dim)
@@ -30,6 +35,10 @@ class Langevin:
             # The mesh is fine at doors and corners, and so must the walk be.
             sizes = np.sqrt(mesh.weights[cells.wall])
             self._longest[cells.wall] = np.clip(sizes / 2, _FINEST_SHORE * extent, _LONGEST * extent)
+        self._motility, self._corner_motility = motility, motility[mesh.cells]
+        self._slope = np.einsum("ckd,ck->cd", cells.slopes, self._corner_motility)
+        steepness = np.linalg.norm(self._slope, axis=1) / self._corner_motility.min(axis=1)
+        np.minimum.at(self._longest, mesh.cells, _MOTILITY_CHANGE / (steepness[:, None] + 1e-300))
 
     def move(
         self, crowd: Crowd, before: Floats, after: Floats, span: float, check: Callable[[], None]
@@ -44,7 +53,7 @@ class Langevin:
             nodal = first.take(at.cells, axis=0)
             if not steady:
                 nodal += times[:, None, None] * rise.take(at.cells, axis=0)
-            return np.einsum("ik,ikd->id", at.shares, nodal)
+            return np.einsum("ik,ikd->id", at.shares, nodal) + self._slope[at.cells]
 
         who: Integers = np.arange(len(crowd.cells))
         here, times = Crowd(crowd.cells.copy(), crowd.shares.copy()), np.zeros(len(who))
@@ -53,7 +62,8 @@ class Langevin:
             done = longest[here.cells] >= span - times
             steps = np.where(done, span - times, longest[here.cells])[:, None]
             points, speed = cells.points(here), drift(here, times)
-            noise = np.sqrt(2 * steps) * self._random.standard_normal(points.shape)
+            motility = (here.shares * self._corner_motility[here.cells]).sum(axis=1, keepdims=True)
+            noise = np.sqrt(2 * motility * steps) * self._random.standard_normal(points.shape)
             times = times + steps[:, 0]
             later = drift(cells.moved(here, points, speed * steps + noise), times)
             here = cells.moved(here, points, (speed + later) / 2 * steps + noise)
@@ -67,7 +77,7 @@ class Langevin:
         jacobians = np.einsum("ckd,cke->cde", cells.slopes, drift[mesh.cells])
         stiffness = np.full(len(drift), 1e-300)
         np.maximum.at(stiffness, mesh.cells, np.linalg.norm(jacobians, 2, axis=(1, 2))[:, None])
-        lengths = np.minimum(self._longest, np.sqrt(_STIFFNESS / stiffness))
+        lengths = np.minimum(self._longest, np.sqrt(_STIFFNESS * self._motility) / np.sqrt(stiffness))
         speeds = np.linalg.norm(drift[cells.wall], axis=1) + 1e-300
-        lengths[cells.wall] = np.minimum(lengths[cells.wall], _LAYER / speeds)
-        return self._fineness * limit_gradation(mesh, lengths, _GRADATION) ** 2
+        lengths[cells.wall] = np.minimum(lengths[cells.wall], _LAYER * self._motility[cells.wall] / speeds)
+        return self._fineness * limit_gradation(mesh, lengths, _GRADATION) ** 2 / self._motility

@@ -1,7 +1,7 @@
-"""Paths along the velocity grad phi, for searchers that have no noise.
+"""Paths along a velocity u, for searchers that have no noise.
 
 Without noise nothing ever mends a searcher's error, so the velocity is first made to carry the computed
-density exactly. The mass that rho grad phi takes through each side gets the small correction that balances
+density exactly. The mass that rho u takes through each side gets the small correction that balances
 every cell. That flux is linear in a cell (Raviart-Thomas), and paths through it are known in closed form.
 """
 
@@ -33,11 +33,11 @@ class Streams:
         self._outflow = coo_array(entries, shape=(len(mesh.cells), count)).tocsr()
         self._pieces = mesh.pieces[mesh.cells[:, 0]]
 
-    def move(self, crowd: Crowd, before: Floats, after: Floats, value: Floats, span: float) -> None:
-        """Moves the crowd along grad `value` for the time `span`, which takes one density to the next."""
+    def move(self, crowd: Crowd, before: Floats, after: Floats, velocity: Floats, span: float) -> None:
+        """Moves the crowd along `velocity` for the time `span`, which takes one density to the next."""
         cells, dim = self._cells, self._cells.mesh.dim
         first, last = cells.masses(before), cells.masses(after)
-        flows = self._flows(first, last, value, span)
+        flows = self._flows(first, last, velocity, span)
         who, left = np.arange(len(crowd.cells)), np.ones(len(crowd.cells))
         here, shares = crowd.cells.copy(), crowd.shares.copy()
         for _ in range(MOST_CROSSINGS):
@@ -57,12 +57,12 @@ class Streams:
             here, shares = cells.cross(here[going], shares[going], sides[going])
         raise SolveError("A searcher is circling a vertex of the mesh. Try another seed.")
 
-    def _flows(self, first: Floats, last: Floats, value: Floats, span: float) -> Floats:
+    def _flows(self, first: Floats, last: Floats, velocity: Floats, span: float) -> Floats:
         """The mass that leaves through each side of each cell."""
         cells, mesh = self._cells, self._cells.mesh
         density = (first + last) / (2 * mesh.volumes) + _EMPTY * first.sum() / mesh.volumes.sum()
         between = 2 / (1 / density[self._from] + 1 / density[self._to])
-        velocity = np.einsum("ckd,ck->cd", cells.slopes, value[mesh.cells])
+        velocity = velocity[mesh.cells].mean(axis=1)
         flow = span * between * ((velocity[self._from] + velocity[self._to]) / 2 * self._normals).sum(axis=1)
 
         weights = between * self._conductance

@@ -1,6 +1,5 @@
 """Runs a case, and moves searchers in its fields."""
 
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -9,7 +8,7 @@ import numpy as np
 
 from fem_on.arrays import Floats
 from fem_on.case import Case, resolve
-from fem_on.errors import InputError, Interrupted, SolveError
+from fem_on.errors import InputError, Interrupted
 from fem_on.model.problem import Problem
 from fem_on.model.terms import terms_of
 from fem_on.resolution.feasibility import require_memory
@@ -17,19 +16,18 @@ from fem_on.resolution.meshing import choose_mesh
 from fem_on.runtime.signals import StopRequest
 from fem_on.runtime.stack import MPI
 from fem_on.solvers.discretisation import Discretisation
-from fem_on.solvers.guards import Spikes, require_valid
-from fem_on.solvers.stepper import State
+from fem_on.studies.quantities import parts
 from fem_on.studies.searchers.agreement import agreement
-from fem_on.studies.searchers.cells import Cells, Crowd
+from fem_on.studies.searchers.cells import Cells
 from fem_on.studies.searchers.files import FILES, write_searchers
-from fem_on.studies.searchers.langevin import Langevin
-from fem_on.studies.searchers.streams import Streams
+from fem_on.studies.searchers.following import followed
 from fem_on.studies.study import Place, Study
 from fem_on.studies.tables import Row
 
 MOST_POSITIONS = 50_000_000
 # A p-value below this in any frame, over the number of frames, is warned of.
 _SURPRISING = 1e-3
+_UNTESTED = (np.nan, 0, np.nan)
 
 
 @dataclass(frozen=True)
@@ -39,7 +37,7 @@ class Searchers:
     Attributes:
         positions: Shaped (times, searchers, dim).
         agreement: For each time, Pearson's test of the searchers against the density: time,
-            chi_squared, degrees_of_freedom and p_value.
+            chi_squared, degrees_of_freedom and p_value. Where no test is made, the p-value is NaN.
     """
 
     times: Floats
@@ -73,6 +71,11 @@ def track_searchers(
         if count * (frames + len(times) + 1) > MOST_POSITIONS:
             raise InputError(
                 f"The tracks would hold over {MOST_POSITIONS:,} positions. Lower the count or output.frames."
+            )
+        if case.get("model.capacity") is not None and parts(case.get("model.growth"))[0]:
+            raise InputError(
+                "With model.capacity, births and deaths depend on the place, so a fixed set of searchers "
+                "cannot follow the density. Remove model.capacity, or set model.growth = 0."
             )
         request = {
             "count": [int(count)],
@@ -115,11 +118,11 @@ def _track(problem: Problem, count: int, seed: int, study: Study) -> Searchers:
                 raise Interrupted("Stopped before the tracks were complete.")
 
         model.context.heartbeat = check
-        crowd = cells.sample(model.space.gather(model.initial), count, random)
-        for state in _followed(model, cells, crowd, wanted[1:].tolist(), random, check):
+        for state, points, occupied in followed(model, cells, count, wanted[1:].tolist(), random, check):
             if state.time >= wanted[len(positions)] * (1 - 1e-9):
-                positions.append(scales.place(cells.points(crowd)))
-                tests.append(agreement(cells, model.space.gather(state.density), crowd.cells))
+                positions.append(scales.place(points))
+                density = model.space.gather(state.density)
+                tests.append(_UNTESTED if occupied is None else agreement(cells, density, occupied))
                 bar.update()
                 if len(positions) == len(wanted):
                     break
@@ -128,53 +131,3 @@ def _track(problem: Problem, count: int, seed: int, study: Study) -> Searchers:
         dict(zip(names, (time, *test), strict=True)) for time, test in zip(times.tolist(), tests, strict=True)
     ]
     return Searchers(times, np.array(positions), rows)
-
-
-def _followed(
-    model: Discretisation,
-    cells: Cells,
-    crowd: Crowd,
-    stops: list[float],
-    random: np.random.Generator,
-    check: Callable[[], None],
-) -> Iterator[State]:
-    """Each state of the run, once the crowd has been moved to its time."""
-    energy, gather = model.energy, model.space.gather
-    noisy = energy.entropy and not model.problem.physics.tau
-    mover = Langevin(cells, model.problem.numerics.accuracy, random) if noisy else Streams(cells)
-
-    def potential(state: State) -> Floats:
-        """For KS, -dF/drho without the entropy, whose part the noise plays."""
-        if state.value is not None:
-            return state.value
-        pull = energy.attraction(state.density if state.source is None else state.source)
-        return energy.landscape(state.time) + pull - energy.excess(state.density, 1)
-
-    last: State | None = None
-    for state in _checked(model, stops):
-        check()
-        if last is not None and (span := state.time - last.time) > 0:
-            if isinstance(mover, Langevin):
-                before, after = (gather(model.transport.gradient(potential(s))) for s in (last, state))
-                mover.move(crowd, before, after, span, check)
-            else:
-                # The plan of one window says nothing about the next.
-                replanned = last.resumable and last.value is not None
-                value = potential(state) if replanned else (potential(last) + potential(state)) / 2
-                mover.move(crowd, gather(last.density), gather(state.density), gather(value), span)
-        yield (last := state)
-
-
-def _checked(model: Discretisation, stops: list[float]) -> Iterator[State]:
-    spikes, mass, reached = Spikes(model.transport, model.energy), model.space.integral(model.initial), 0.0
-    try:
-        for state in model.stepper().evolve(model.first_state(), stops):
-            require_valid(state, model.energy, mass)
-            if state.time > 0 and spikes.self_made(state):
-                raise SolveError(
-                    "the population has gathered into a spike as narrow as the mesh. Raise model.omega"
-                )
-            reached = state.time
-            yield state
-    except SolveError as error:
-        raise SolveError(f"Stopped after t = {reached * model.problem.scales.time:.6g}: {error}.") from None

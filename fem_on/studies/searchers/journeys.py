@@ -1,0 +1,32 @@
+"""Searchers in a window that was solved along shortest paths."""
+
+import numpy as np
+
+from fem_on.arrays import Floats
+from fem_on.runtime.stack import MPI
+from fem_on.solvers.navigation.paths import Transit
+from fem_on.solvers.navigation.paths.geodesics import Geodesics
+from fem_on.solvers.navigation.paths.kernels import Kernels
+from fem_on.studies.searchers.cells import Cells, Crowd
+
+
+class Journeys:
+    """Each searcher draws a destination from the plan, and walks the shortest path there at constant speed.
+
+    Attributes:
+        arrived: The crowd at the end of the window.
+        routes: The paths, in the order of the searchers.
+    """
+
+    def __init__(
+        self, cells: Cells, crowd: Crowd, density: Floats, transit: Transit, random: np.random.Generator
+    ) -> None:
+        mesh, who = cells.mesh, np.arange(len(crowd.cells))
+        corners = mesh.cells[crowd.cells]
+        # The tiny density lets a searcher in an empty cell choose by its place alone.
+        odds = np.cumsum(crowd.shares * np.maximum(density[corners], 1e-100), axis=1)
+        origins = corners[who, (odds < random.random((len(who), 1)) * odds[:, -1:]).sum(axis=1)]
+        self.arrived = cells.under_hats(transit.destinations(origins, random), random)
+        ends = np.vstack([cells.points(crowd), cells.points(self.arrived)])
+        geodesics = Geodesics(Kernels(MPI.COMM_SELF), mesh, ends, np.tile(mesh.pieces[origins], 2))
+        self.routes = geodesics.routes(who, who + len(who))
