@@ -40,6 +40,8 @@ _LARGEST_PILOT = 100_000
 _READABLE = 2.0
 # Each round can quarter the edges. Planners get few, as they crowd without limit at every corner they pass.
 _ROUNDS, _FLIGHT_ROUNDS = 8, 2
+# On a background that is larger than most final meshes, a second round would cost as much as the run.
+_LARGEST_FOR_FLIGHT_ROUNDS = 4000
 
 _MOMENTS = 24
 _GOLDEN = (5**0.5 - 1) / 2
@@ -76,12 +78,7 @@ class Grading:
         if len(mesh.points) <= _LARGEST_PILOT:
             self._settle(lambda: np.minimum(self._for_data(), self._for_pilot()), _ROUNDS)
             if starts_on_paths(problem) and not self._collapsed:
-                before, sizes = self.background, self.sizes
-                kept = Locator(before).interpolate
-                self._settle(
-                    lambda: np.minimum(kept(sizes, self.background.points), self._for_flights()),
-                    _FLIGHT_ROUNDS,
-                )
+                self._follow_flights()
         self.can_try = len(self.background.points) <= _LARGEST_PILOT and not self._collapsed
 
     def count(self, sizes: Floats) -> float:
@@ -117,6 +114,14 @@ class Grading:
             if refine(mesh, 1.5 * _READABLE * sizes, passes=1)[0] is mesh:
                 return
             self.background = refine(mesh, _READABLE * sizes, passes=2)[0]
+
+    def _follow_flights(self) -> None:
+        before, sizes = Locator(self.background), self.sizes
+
+        def wanted() -> Floats:
+            return np.minimum(before.interpolate(sizes, self.background.points), self._for_flights())
+
+        self._settle(wanted, _FLIGHT_ROUNDS if len(sizes) <= _LARGEST_FOR_FLIGHT_ROUNDS else 1)
 
     def _for_data(self) -> Floats:
         problem, mesh = self._problem, self.background

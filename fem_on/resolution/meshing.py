@@ -21,8 +21,8 @@ from fem_on.runtime.progress import stage
 # The share of the accuracy that the mesh may use, allowing for the roughness of its estimate.
 _SHARE_FOR_KS = 0.45
 _SHARE_FOR_ON = 0.55
-# The map's error is nearly all the mesh's. `verify` overstates a second-order error by half.
-_SHARE_OF_MAP = 0.65
+# The map's error is nearly all the mesh's. `verify` overstates a second-order error by half, and should pass.
+_SHARE_OF_MAP = 0.55
 # The edges of the two trial meshes differ by this factor: enough to show the error, with 40% of the work.
 _RATIO = 1.6
 # Graded meshes converge a little below second order.

@@ -15,7 +15,7 @@ import numpy as np
 from fem_on.arrays import Floats
 from fem_on.equations.properties import properties_of
 from fem_on.errors import SolveError
-from fem_on.geometry import Locator, Mesh
+from fem_on.geometry import Locator, Mesh, boundary_facets
 from fem_on.model.problem import Numerics, Problem
 from fem_on.model.terms import Congestion, Interaction, Power, Term
 from fem_on.runtime.stack import MPI
@@ -36,6 +36,8 @@ _DRIVEN_SNAPSHOTS = 24
 _TRIAL_WINDOWS, _TRIAL_WINDOWS_ON_PATHS = 16, 3
 # Planners go furthest in their first few windows, and are looked at this many times in those.
 _FLIGHT_WINDOWS, _FLIGHT_SNAPSHOTS = 3, 8
+# With more boundary edges than this, a window costs as much on any mesh, and only the first is tried.
+_LONG_COAST = 1200
 # The pressure rho^this stands in for a ceiling: it doubles for every tenth more density.
 _CROWDING_EXPONENT = 7.0
 # Settings for showing where people go, and for telling two meshes apart, which have the same error in time.
@@ -61,19 +63,23 @@ def snapshots(
 
 def flights(problem: Problem, terms: list[Term], mesh: Mesh) -> Iterator[Floats]:
     """Densities of planners in their first windows, and on the way wherever the results will show that."""
-    tau, stops = problem.physics.tau, _flight_stops(problem, _FLIGHT_SNAPSHOTS)
+    tau, stops = problem.physics.tau, _flight_stops(problem, mesh, _FLIGHT_SNAPSHOTS)
     numerics = replace(_SKETCH, window="paths", tolerance=10 * _PATHS_TOLERANCE)
     with _pilot(problem, terms, mesh, tau, numerics) as pilot:
         for state in _states(pilot, stops):
             yield pilot.space.gather(state.density)
 
 
-def _flight_stops(problem: Problem, count: int) -> list[float]:
+def _flight_stops(problem: Problem, mesh: Mesh, count: int) -> list[float]:
     schedule, tau = problem.schedule, problem.physics.tau
-    last = min(schedule.end, _FLIGHT_WINDOWS * tau)
+    last = min(schedule.end, (1 if _is_coastal(mesh) else _FLIGHT_WINDOWS) * tau)
     if len(frames_inside_windows(schedule.end, schedule.frames, tau)):
         return list(np.linspace(0, last, count + 1)[1:])
     return sorted({*[time for time in schedule.times if 0 < time < last][:count], last})
+
+
+def _is_coastal(mesh: Mesh) -> bool:
+    return len(boundary_facets(mesh)) > _LONG_COAST
 
 
 @dataclass(frozen=True)
@@ -117,7 +123,8 @@ def _trial_times(problem: Problem, mesh: Mesh) -> tuple[float, list[float]]:
         return tau, stops
     on_paths = starts_on_paths(problem)
     if on_paths and end <= 2 * _FLIGHT_WINDOWS * tau:
-        return tau, sorted({*_flight_stops(problem, 4), end})
+        stops = _flight_stops(problem, mesh, _FLIGHT_SNAPSHOTS // 2)
+        return tau, stops if _is_coastal(mesh) else sorted({*stops, end})
     tau = max(tau, stops[0] / (_TRIAL_WINDOWS_ON_PATHS if on_paths else _TRIAL_WINDOWS))
     return tau, [tau * math.ceil(stops[0] / tau - 1e-6) * factor for factor in (1, 2)]
 

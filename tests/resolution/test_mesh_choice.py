@@ -27,7 +27,7 @@ def test_a_file_of_planners_that_no_mesh_can_show_is_warned_of(tmp_path):
         {"file": tmp_path / "wall.geojson", "crs": "none"},
         (patch(x, -0.15, sigma=0.07) for x in (0.3, -0.3)),
     )
-    result = solve(habitat, *fields, end=0.08, tau=0.08, pe1=0.5, solver={"accuracy": 0.03})
+    result = solve(habitat, *fields, end=0.08, tau=0.08, pe1=0.5, solver={"accuracy": 0.015})
     assert ["thinner than the mesh" in warning for warning in result.summary["warnings"]] == [True]
 
 

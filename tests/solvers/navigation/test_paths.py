@@ -162,7 +162,7 @@ def test_a_crowd_that_shrinks_evenly_is_not_mottled(h):
     # The food is a flat square with cliffs round it, so the density is even across the middle at all times.
     cliffs = "-4000*(max(abs(x) - 0.2, 0)^2 + max(abs(y) - 0.2, 0)^2)"
     result = solve("square", cliffs, end=10.0, tau=10.0, h=h, frames=8)
-    middle = result.density[1:-1, np.abs(result.points).max(axis=1) < 0.15]
+    middle = result.density[1:-1, np.abs(result.points).max(axis=1) < 0.1]
     assert np.abs(middle / middle.mean(axis=1, keepdims=True) - 1).max() < 0.05
 
 

@@ -29,7 +29,7 @@ class Rows(NamedTuple):
 
     @staticmethod
     def of(matrix: csr_array) -> "Rows":
-        return Rows(matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32))
+        return Rows(matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32), matrix.data)
 
     def spread(self, values: Floats) -> Floats:
         """A value for each row, repeated for each of its entries."""

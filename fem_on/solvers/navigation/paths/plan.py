@@ -143,9 +143,11 @@ class Plan:
         eps = self.blur * self.blur[origin]
         self.move(self.pressure(eps) + np.maximum(self.phi + worth - _LURE * eps, 0), eps, self.logs)
         served = np.flatnonzero(origin >= 0)
-        forced = csr_array((np.ones(len(served)), (origin[served], served)), shape=(count, count))[self.rows]
+        forced = csr_array((np.full(len(served), np.nan), (origin[served], served)), shape=(count, count))[
+            self.rows
+        ]
         if len(self.costs.index):
-            forced = forced + self.costs.matrix(np.ones(len(self.costs.index)), count)
+            forced = forced + self.costs.matrix(self.costs.value, count)
         costs = self.costs = pairs(
             self.sources, self.targets, self.tau, self.rows, self.depths, Rows.of(forced)
         )

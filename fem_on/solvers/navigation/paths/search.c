@@ -26,21 +26,26 @@ typedef struct {
     double blur, log_weight, tau, top;
 } Scan;
 
+static inline double gain(const Scan *s, int32_t j) {
+    return s->to->potential[j] + s->blur * s->to->blur[j] * (s->to->log_weight[j] + s->log_weight);
+}
+
+static inline void record(Scan *s, int32_t j, double cost) {
+    s->candidates[j] = (Candidate){gain(s, j) - cost, cost, s->row, SCORED};
+    s->seen[s->count++] = j;
+    if (s->candidates[j].score > s->top) s->top = s->candidates[j].score, s->best = j;
+}
+
 /* A node, with its score from the present origin if that reaches `least` less `depth` blurs. */
 static inline Candidate *score(Scan *s, int32_t j, double least, double depth) {
     Candidate *c = s->candidates + j;
     if (c->row != s->row) *c = (Candidate){-INFINITY, INFINITY, s->row, 0};
     if (c->flags & SCORED) return c;
-    double eps = s->blur * s->to->blur[j];
-    double gain = s->to->potential[j] + eps * (s->to->log_weight[j] + s->log_weight);
-    if (!(gain - least + depth * eps >= 0)) return c;
+    double affordable = gain(s, j) - least + depth * s->blur * s->to->blur[j];
+    if (!(affordable >= 0)) return c;
     int32_t bend;
-    double limit = sqrt(2 * s->tau * (gain - least + depth * eps));
-    double d = distance_to(&s->front, s->to->point[j], limit, &bend);
-    if (d > limit || d == INFINITY) return c;
-    s->seen[s->count++] = j;
-    c->cost = d * d / (2 * s->tau), c->score = gain - c->cost, c->flags |= SCORED;
-    if (c->score > s->top) s->top = c->score, s->best = j;
+    double limit = sqrt(2 * s->tau * affordable), d = distance_to(&s->front, s->to->point[j], limit, &bend);
+    if (d <= limit && d < INFINITY) record(s, j, d * d / (2 * s->tau));
     return c;
 }
 
@@ -60,6 +65,20 @@ static void climb(Scan *s, int32_t j) {
     }
 }
 
+/* The node that looks best as the crow flies goes first, so that most others need no shortest path. */
+static void try_all(Scan *s, double depth) {
+    const double *points = s->front.h->points;
+    double best = -INFINITY;
+    int32_t first = 0;
+    for (int32_t j = 0; j < s->to->count; j++) {
+        double d = straight(points + 2 * s->front.origin, points + 2 * s->to->point[j]);
+        double hope = s->to->potential[j] - d * d / (2 * s->tau);
+        if (hope > best) best = hope, first = j;
+    }
+    score(s, first, -INFINITY, 0);
+    for (int32_t j = 0; j < s->to->count; j++) score(s, j, s->top, depth);
+}
+
 static inline int is_high(const Scan *s, int32_t j, double depth) {
     return s->candidates[j].score >= s->top - depth * s->blur * s->to->blur[j];
 }
@@ -67,7 +86,8 @@ static inline int is_high(const Scan *s, int32_t j, double depth) {
 /* For each of `rows`, the best node of `to` and the costs of all within its depth of the best.
 
    The search climbs from the row's seeds and spreads from the summits; with no `seeds` it tries every node.
-   The `forced` nodes are kept whatever they are worth. With no `out`, only the best is given. */
+   The `forced` nodes are kept whatever they are worth; they bring their costs, or NaN where those are not
+   known. With no `out`, only the best is given. */
 int search(Polygon *h, Side *from, Side *to, double tau, double *depths, int32_t count, int32_t *rows,
            Seeds *seeds, Rows *forced, int32_t *best, double *worth, Rows *out) {
     Builder b = out ? builder(out) : (Builder){0};
@@ -80,14 +100,15 @@ int search(Polygon *h, Side *from, Side *to, double tau, double *depths, int32_t
         start_from(&s.front, from->point[i]);
         s.row = k + 1, s.count = 0, s.best = -1, s.top = -INFINITY;
         s.blur = from->blur[i], s.log_weight = from->log_weight[i];
-        if (forced)
-            for (int64_t e = forced->start[k]; e < forced->start[k + 1]; e++)
-                score(&s, forced->index[e], -INFINITY, 0)->flags |= KEPT;
+        for (int64_t e = forced ? forced->start[k] : 0; forced && e < forced->start[k + 1]; e++) {
+            if (!isnan(forced->value[e])) record(&s, forced->index[e], forced->value[e]);
+            score(&s, forced->index[e], -INFINITY, 0)->flags |= KEPT;
+        }
         if (seeds)
             for (int64_t *at = seeds->neighbours.start + seeds->group[k], e = at[0]; e < at[1]; e++)
                 climb(&s, seeds->best[seeds->neighbours.index[e]]);
         else
-            for (int32_t j = 0; j < to->count; j++) score(&s, j, s.top, depth);
+            try_all(&s, depth);
         for (int32_t n = 0; n < s.count; n++) {
             int32_t j = s.seen[n];
             if (!is_high(&s, j, depth)) continue;

@@ -20,8 +20,8 @@ from fem_on.solvers.navigation.window import Leg, Moment
 
 # Entries below this share of their row's largest, about 1% of the mass, are left out of frames.
 _FAINT = 0.01
-# Enough for walkers that lie three edges apart.
-_MOST_PASSES = 64.0
+# Enough for walkers that lie two and a half edges apart.
+_MOST_PASSES = 75.0
 # In edges. Moves shorter than this are mostly the blur, which is at rest as a whole.
 _NEAR = 2.0
 # At an accuracy of 1%: the walkers that the uptake is sampled by, and the edges that they cross in a leg.
