@@ -1,18 +1,23 @@
 """Figure 3: the efficiency against the horizon, and the best horizon against the patch's width."""
 
 import math
+from dataclasses import replace
 from itertools import pairwise, product
 from pathlib import Path
 
 import numpy as np
 
 from fem_on.plotting.style import new_figure
+from fem_on.studies.efficiency import baseline_of, point_of
 from fem_on.studies.estimates import Gaussian
 from fem_on.studies.horizon import Horizon, search
-from fem_on.studies.paper.claims import Claim, Measured, every, verdict
+from fem_on.studies.paper.claims import Claim, Measured, every, require_finished, verdict
+from fem_on.studies.paper.coarser import with_coarser
 from fem_on.studies.paper.drawing import efficiency_axes, save
-from fem_on.studies.paper.settings import READINGS, SIGMA, Mode, Reading
+from fem_on.studies.paper.settings import READINGS, SIGMA, STATED, Mode, Reading
+from fem_on.studies.runs import Run
 from fem_on.studies.study import Study
+from fem_on.studies.sweep import columns_of
 from fem_on.studies.tables import write_table
 
 FILES = ("figure3.png", "figure3.csv")
@@ -27,11 +32,7 @@ type _Found = dict[tuple[Reading, int], dict[float, Horizon]]
 def recompute(study: Study, mode: Mode) -> list[Claim]:
     found: _Found = {}
     for reading, dim in product(READINGS, (1, 2)):
-        limits = (-min(math.log10(mode.windows[dim - 1]), _MOST_DECADES), 0.0)
-        found[reading, dim] = {
-            sigma: search(study, mode.case(reading, dim, sigma), limits, mode.tolerance[dim - 1], True)
-            for sigma in mode.sigmas
-        }
+        found[reading, dim] = {sigma: _search(study, mode, reading, dim, sigma) for sigma in mode.sigmas}
     study.write(lambda folder: _write(folder, found))
     claims = [claim for key, by_width in found.items() for claim in _claims(*key, by_width)]
     for reading in READINGS:
@@ -40,6 +41,20 @@ def recompute(study: Study, mode: Mode) -> list[Claim]:
             text = f"U* = {line} in 1D, {square} in 2D"
             claims.append(Claim("3a", "The gain is smaller in 2D", reading.name, text, line.exceeds(square)))
     return claims
+
+
+def _search(study: Study, mode: Mode, reading: Reading, dim: int, sigma: float) -> Horizon:
+    case, steep = mode.case(reading, dim, sigma), reading is STATED and dim == 2
+    limits = (-min(math.log10(mode.windows[dim - 1]), _MOST_DECADES), 0.0)
+    horizon = search(study, case, limits, mode.tolerance[dim - 1], not steep)
+    if not steep:
+        return horizon
+    best = max(horizon.rows, key=lambda row: row["efficiency"])
+    runs = [Run(case.replace({"model.tau": best["model.tau"]})), Run(baseline_of(case, study))]
+    require_finished(runs, levels := with_coarser(study, runs))
+    point = point_of(levels[0], 1.0, levels[1], 1.0)
+    rows = [row | columns_of(point, True) if row is best else row for row in horizon.rows]
+    return replace(horizon, error=point.efficiency_error, rows=rows)
 
 
 def _best(horizon: Horizon) -> Measured:
@@ -80,7 +95,7 @@ def _write(folder: Path, found: _Found) -> None:
         for sigma, horizon in by_width.items()
         for row in horizon.rows
     ]
-    write_table(folder / FILES[1], rows)
+    write_table(folder / FILES[1], [dict.fromkeys(rows[0]) | row for row in rows])
     figure = new_figure(10.5, 6)
     for panels, reading in zip(figure.subplots(2, 3), READINGS, strict=True):
         for dim in (1, 2):

@@ -11,6 +11,7 @@ from fem_on.plotting.style import new_figure
 from fem_on.studies.efficiency import Levels, Point, error_of, point_of, with_finer
 from fem_on.studies.modes import Modes, find_peaks
 from fem_on.studies.paper.claims import Claim, Measured, require_finished
+from fem_on.studies.paper.coarser import with_coarser
 from fem_on.studies.paper.drawing import efficiency_axes, save, tau_label
 from fem_on.studies.paper.settings import CODED, OMEGA, READINGS, STATED, Mode, Reading
 from fem_on.studies.runs import Outcome, Run
@@ -22,28 +23,41 @@ _TIMES = (0.001, 0.005, 0.01, 0.025, _END)
 # As coded the density varies by about 1%, so a far smaller bump counts as a peak: noise, then least share.
 _THRESHOLDS = {STATED: (0.05, 1e-3), CODED: (2e-4, 1e-6)}
 
-type _Found = dict[tuple[Reading, float, float], Levels]
+# A reading, beta and tau.
+type _Key = tuple[Reading, float, float]
+type _Found = dict[_Key, Levels]
 
 
 def recompute(study: Study, mode: Mode) -> list[Claim]:
     runs = {key: _run(mode, *key) for key in product(READINGS, mode.betas, (0.0, *mode.taus))}
 
-    def computed(keys: list[tuple[Reading, float, float]], verify: bool) -> _Found:
-        chosen = [runs[key] for key in keys]
-        require_finished(chosen, levels := with_finer(study, chosen, lambda run: verify))
-        return dict(zip(keys, levels, strict=True))
+    def checked(chosen: dict[_Key, Run]) -> _Found:
+        steep = {key: run for key, run in chosen.items() if key[0] is STATED}
+        flat = {key: run for key, run in chosen.items() if key not in steep}
+        levels = with_coarser(study, [*steep.values()]) + with_finer(
+            study, [*flat.values()], lambda run: True
+        )
+        require_finished([*(steep | flat).values()], levels)
+        return dict(zip(steep | flat, levels, strict=True))
 
-    found = computed(list(runs), False)
+    found: _Found = {
+        key: [outcome] for key, outcome in zip(runs, study.compute([*runs.values()]), strict=True)
+    }
+    require_finished([*runs.values()], [*found.values()])
     extremes = list(product(READINGS, (mode.betas[0], mode.betas[-1])))
     best = {pair: max(mode.taus, key=lambda tau: _point(found, *pair, tau).efficiency) for pair in extremes}
-    split = {pair: max(mode.taus, key=lambda tau: _highest(found, *pair, tau).value) for pair in extremes}
-    found |= computed([(*pair, tau) for pair in extremes for tau in (0.0, best[pair], split[pair])], True)
+    found |= checked({(*pair, tau): runs[*pair, tau] for pair in extremes for tau in (0.0, best[pair])})
     study.write(lambda folder: _draw(folder, found, mode))
+
+    # The runs that check a ratio need not go past its time.
+    highest = [_highest(found, *pair, mode.taus) for pair in extremes]
+    split = checked({key: _run(mode, *key, end) for key, end in highest})
+    peaks = {key[:2]: [_ratios(key[0], outcome)[-1] for outcome in levels] for key, levels in split.items()}
 
     claims = []
     for reading in READINGS:
         betas = mode.betas[0], mode.betas[-1]
-        ratios = [_highest(found, reading, beta, split[reading, beta]) for beta in betas]
+        ratios = [Measured(peaks[reading, beta][0], error_of(peaks[reading, beta])) for beta in betas]
         points = [_point(found, reading, beta, best[reading, beta]) for beta in betas]
         where = f"{reading.name}, 2D"
         single = {"yes": "no", "unresolved": "unresolved" if ratios[0].value else "yes"}[ratios[0].exceeds(0)]
@@ -70,16 +84,24 @@ def recompute(study: Study, mode: Mode) -> list[Claim]:
     return claims
 
 
-def _run(mode: Mode, reading: Reading, beta: float, tau: float) -> Run:
-    # Inside a steep window the density is rough at the scale of the mesh, so peaks are counted at its end.
-    times = [time for time in _TIMES[:-1] if not tau or abs(math.remainder(time, tau)) < 1e-9 * tau]
+def _run(mode: Mode, reading: Reading, beta: float, tau: float, end: float = _END) -> Run:
+    # Inside a steep window the searchers are in flight, so peaks are counted at its end.
+    times = [
+        time for time in _TIMES if time < end and (not tau or abs(math.remainder(time, tau)) < 1e-9 * tau)
+    ]
     changes = {"model.pe2": beta * reading.pe2_per_beta, "model.omega": OMEGA, "output.times": times}
-    return Run(mode.case(reading, 2, end=_END, tau=tau).replace(changes), whole=True)
+    return Run(mode.case(reading, 2, end=end, tau=tau).replace(changes), whole=True)
 
 
-def _highest(found: _Found, reading: Reading, beta: float, tau: float) -> Measured:
-    ratios = [max(_ratios(reading, outcome)) for outcome in found[reading, beta, tau]]
-    return Measured(ratios[0], error_of(ratios))
+def _highest(found: _Found, reading: Reading, beta: float, taus: tuple[float, ...]) -> tuple[_Key, float]:
+    """The run and the time at which h1/h2 is highest; the earliest, where there is a tie."""
+    outcomes = {tau: found[reading, beta, tau][0] for tau in taus}
+    _, time, tau = min(
+        (-ratio, round(float(time), 12), tau)
+        for tau, outcome in outcomes.items()
+        for time, ratio in zip(outcome.arrays["times"], _ratios(reading, outcome), strict=True)
+    )
+    return (reading, beta, tau), time
 
 
 def _point(found: _Found, reading: Reading, beta: float, tau: float) -> Point:

@@ -28,14 +28,14 @@ class Mode:
     """Pairs are for 1D and 2D.
 
     Attributes:
-        accuracy: The second is only for the steep landscape in 2D, where runs are dear.
+        accuracy: The second is only for the steep landscape in 2D, where runs are costly.
         windows: The most windows in a run, which cuts short the transients and limits the shortest horizon.
         tolerance: Of the search for the best horizon.
         ends: The search times of the rescaling, which tries the horizons `shares` of each.
         taus: The horizons of the interacting runs.
         stopping_taus: The horizons at which the stopping rule is tried.
         flat_mesh_size: For the square as coded. U is within 0.1% of 1 there, which shows only if ON and
-            KS share a mesh.
+            KS share a mesh and their fluxes, so its windows are solved on slices.
         mesh_size: Fixes a uniform mesh and one slice, whatever the error.
     """
 
@@ -54,9 +54,14 @@ class Mode:
     def case(
         self, reading: Reading, dim: int, sigma: float = SIGMA, end: float = END, tau: float = 0.0
     ) -> Case:
-        size = self.flat_mesh_size if dim == 2 and reading is CODED else None
+        size, window = None, "auto"
         if self.mesh_size is not None:
             size = self.mesh_size[dim - 1]
+        elif dim == 2 and reading is CODED:
+            size, window = self.flat_mesh_size, "newton"
+        elif dim == 2:
+            # The patch is so steep that even at tau = 5e-5 the first windows took ten times longer on slices.
+            window = "paths"
         return Case(
             domain={"shape": ("interval", "square")[dim - 1], "mesh_size": size},
             stimulant={"patches": [{"centre": [0.0] * dim, "sigma": sigma}]},
@@ -65,13 +70,14 @@ class Mode:
             solver={
                 "accuracy": self.accuracy[dim == 2 and reading is STATED],
                 "slices": 1 if self.mesh_size else None,
+                "window": window,
             },
             output={"frames": 1},
         )
 
 
 _QUICK = Mode(
-    accuracy=(0.01, 0.08),
+    accuracy=(0.01, 0.01),
     windows=(1000, 100),
     tolerance=(0.2, 0.8),
     sigmas=(0.03, 0.05, 0.1),

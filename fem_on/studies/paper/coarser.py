@@ -1,0 +1,21 @@
+"""Errors of the steep runs in 2D, from coarser runs. A finer run at a short horizon takes minutes."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from fem_on.studies.efficiency import Levels
+from fem_on.studies.runs import Run
+from fem_on.studies.study import Study
+
+# The error in space is of second order, so this about doubles the edges.
+_LOOSER = 4.0
+_LOOSEST = 0.5
+
+
+def with_coarser(study: Study, runs: Sequence[Run]) -> list[Levels]:
+    """Each outcome, and that of a coarser run. Their difference is mostly the error of the latter."""
+    coarser = []
+    for run in runs:
+        accuracy = min(_LOOSER * run.case.get("solver.accuracy"), _LOOSEST)
+        coarser.append(replace(run, case=run.case.replace({"solver.accuracy": accuracy})))
+    return list(zip(study.compute(runs), study.compute(coarser, warn=False), strict=True))
