@@ -16,6 +16,8 @@ _BYTES_A_VERTEX_AND_FRAME = 64
 _USUAL_SLICES = 4
 # In diffusion times. Past this the cost of moving is lost in the round-off of the free energy.
 _LONGEST_HORIZON = 1e7
+# A factor of exp(this) is more than any population has room for.
+_MOST_GROWTH_IN_A_WINDOW = 100.0
 
 
 def require_memory(problem: Problem, vertices: float, machines: int, copies: int = 0) -> None:
@@ -47,6 +49,11 @@ def require_scale(problem: Problem) -> None:
         raise InputError(
             f"model.tau is over {_LONGEST_HORIZON:.0e} times the time to diffuse across the domain. "
             "Lower it, set domain.rescale = true, or give [units]."
+        )
+    if abs(problem.physics.growth) * tau > _MOST_GROWTH_IN_A_WINDOW:
+        raise InputError(
+            "Growth acts between windows, and model.growth times model.tau is far too large for that. "
+            "Shorten model.tau."
         )
     windows = np.floor(np.array(problem.schedule.times) / tau) if tau else []
     if (most := np.unique(windows, return_counts=True)[1].max(initial=0)) > limits.SLICES // 4:

@@ -116,12 +116,13 @@ class Grading:
             self.background = refine(mesh, _READABLE * sizes, passes=2)[0]
 
     def _follow_flights(self) -> None:
-        before, sizes = Locator(self.background), self.sizes
+        before, sizes, warnings = Locator(self.background), self.sizes, self.warnings
 
         def wanted() -> Floats:
             return np.minimum(before.interpolate(sizes, self.background.points), self._for_flights())
 
         self._settle(wanted, _FLIGHT_ROUNDS if len(sizes) <= _LARGEST_FOR_FLIGHT_ROUNDS else 1)
+        self.warnings = warnings or self.warnings
 
     def _for_data(self) -> Floats:
         problem, mesh = self._problem, self.background

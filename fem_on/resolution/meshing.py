@@ -88,7 +88,7 @@ def _by_trials(problem: Problem, terms: list[Term], grading: Grading, machines: 
         wanted = Locator(background).interpolate(sizes, trial.points)
         if np.average(spacing / wanted, weights=trial.weights) < 1 / _RATIO and not domain.is_supplied:
             # The coast asks for a finer mesh than the model does, and would make both trial meshes alike.
-            return trial
+            return trial if slack == 1 else domain.graded(background, sizes)
         differences = mesh_differences(
             problem, terms, trial, domain.graded(background, other * slack * sizes)
         )

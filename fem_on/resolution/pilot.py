@@ -95,14 +95,14 @@ def mesh_differences(problem: Problem, terms: list[Term], first: Mesh, second: M
     """The largest relative differences between runs on two meshes.
 
     They are in the uptake, mass, place and spread; in the map; and in the map inside a window. They are NaN
-    if a trial along paths failed.
+    if a trial failed.
     """
     tau, stops = _trial_times(problem, first)
     fine, coarse = sorted((first, second), key=lambda mesh: -len(mesh.points))
     vertices, weights = Locator(coarse).stencil(fine.points)
     worst, runs = np.zeros(3), (_observed(problem, terms, mesh, tau, stops) for mesh in (fine, coarse))
     compared = list(zip(*runs, strict=False))
-    if not compared and starts_on_paths(problem):
+    if len(compared) < (len(stops) if starts_on_paths(problem) else 1):
         return np.full(3, np.nan)
     for exact, rough in compared:
         for (value, size), (other, _) in zip(exact.quantities, rough.quantities, strict=True):
@@ -125,6 +125,8 @@ def _trial_times(problem: Problem, mesh: Mesh) -> tuple[float, list[float]]:
     if on_paths and end <= 2 * _FLIGHT_WINDOWS * tau:
         stops = _flight_stops(problem, mesh, _FLIGHT_SNAPSHOTS // 2)
         return tau, stops if _is_coastal(mesh) else sorted({*stops, end})
+    if end <= tau:
+        return tau, [end / 2, end]
     tau = max(tau, stops[0] / (_TRIAL_WINDOWS_ON_PATHS if on_paths else _TRIAL_WINDOWS))
     return tau, [tau * math.ceil(stops[0] / tau - 1e-6) * factor for factor in (1, 2)]
 
@@ -166,7 +168,10 @@ def _pilot(problem: Problem, terms: list[Term], mesh: Mesh, tau: float, numerics
     # A pilot wants no frames but those at its stops.
     schedule = replace(problem.schedule, frames=0)
     rough = replace(problem, physics=replace(problem.physics, tau=tau), numerics=numerics, schedule=schedule)
-    return Discretisation(rough, mesh, terms, MPI.COMM_SELF)
+    pilot = Discretisation(rough, mesh, terms, MPI.COMM_SELF)
+    if numerics.window == "paths" and not pilot.geodesic:  # The Hamiltonian's form has been changed.
+        pilot.problem = replace(rough, numerics=replace(numerics, window="newton", slices=1))
+    return pilot
 
 
 def _states(pilot: Discretisation, stops: list[float]) -> Iterator[State]:

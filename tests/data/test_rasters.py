@@ -200,7 +200,7 @@ def test_refusals_name_the_file_and_the_cause(tmp_path, content, message):
 
 
 def test_an_arcinfo_grid(tmp_path):
-    """GDAL cannot write one, so this is a single uncompressed tile of floats, put together by hand."""
+    """GDAL cannot write one, so this is a single uncompressed tile of floats, put together byte by byte."""
     (folder := tmp_path / "food").mkdir()
     header = bytearray(b"GRID1.2".ljust(308, b"\0"))
     struct.pack_into(">ii", header, 16, 2, 0)

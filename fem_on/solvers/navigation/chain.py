@@ -60,7 +60,7 @@ class Navigation:
                 marks.setdefault(tau, (number + 1) * tau)
 
             growth = Splitting(self._reactions, space, state.density, tau)
-            # Searchers foresee the given stimulant, but not what they will eat of it.
+            # Searchers plan on the stimulant at the window's end or, if they eat it, on what is left now.
             landscape = occupied * self._energy.landscape(start + tau, state.food)
             window = Window(growth.planned.density, np.array([0.0, tau]), landscape, occupied, start)
             solved = self._solvers.solve(window, sorted(marks), state, stops[0])
@@ -125,7 +125,7 @@ class Navigation:
                 "Growth acts between windows, and the windows are too long for that to meet solver.accuracy: "
                 "the population changes much within one. Shorten model.tau, or lower model.growth.",
             )
-        if self._problem.physics.growth * state.time > _TRACE_GROWTH:
+        if self._problem.physics.growth * (state.time + self._tau) > _TRACE_GROWTH:
             mean = self._space.integral(course.terminal) / self._space.volume
             if self._space.maximum(-state.density) > -mean * np.exp(-_TRACE_GROWTH / 2):
                 self._context.warnings.setdefault(

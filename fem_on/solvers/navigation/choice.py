@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import asdict, dataclass, fields, replace
 from functools import cached_property
 from typing import Any
@@ -20,7 +19,7 @@ from fem_on.linalg.context import SolverContext
 from fem_on.model.problem import Problem
 from fem_on.solvers.navigation.algorithm1 import RelaxedWindows
 from fem_on.solvers.navigation.paths import Layout, PathWindows, Transit
-from fem_on.solvers.navigation.slices.refinement import SlicedWindows, Slicing
+from fem_on.solvers.navigation.slices.refinement import SlicedWindows, Slicing, TooManySlices
 from fem_on.solvers.navigation.slices.solver import NewtonWindows
 from fem_on.solvers.navigation.smoothing import PASSES, Smoother
 from fem_on.solvers.navigation.window import Course, Path, Standstill, Window, WindowSolver
@@ -100,10 +99,14 @@ class WindowSolvers:
             return (
                 self._on_paths(window, state) if forced else self._on_slices(window, marks, state, first_stop)
             )
-        # A run that began before there were paths has a mesh made for slices.
+        # A checkpoint from before there were paths does not name its solver, and goes on with slices.
         if not state.memory.get("on_paths", self._paths_first and not state.memory):
-            with suppress(SolveError):
+            try:
                 return self._on_slices(window, marks, state, first_stop, _AFFORDABLE_SLICES[self._space.dim])
+            except TooManySlices:
+                pass
+            except SolveError:
+                self._context.counts["windows_left_to_paths"] += 1
         try:
             return self._on_paths(window, state)
         except SolveError:

@@ -29,7 +29,8 @@ class Smoother:
     def __call__(self, density: Floats, passes: Floats) -> Floats:
         """Blurs only the ratio of the density to its blurred self, so that a smooth peak keeps its width."""
         smooth = self.blurred(density, passes)
-        return self._diffused(density, smooth + 1e-30 * self._transport.space.maximum(smooth), passes)
+        floor = 1e-30 * self._transport.space.maximum(smooth)
+        return self._diffused(density, smooth + floor, passes) if floor > 0 else density
 
     def _diffused(self, density: Floats, reference: Floats, passes: Floats) -> Floats:
         transport, (here, there) = self._transport, self._ends(reference)

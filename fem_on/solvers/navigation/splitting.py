@@ -37,9 +37,12 @@ class Splitting:
         if time > self._half:
             density, born, died = grown(moved, time - self._half)
             return Grown(density, planned.born + born, planned.died + died)
-        # Growth that is yet to come is divided out, since run backwards it could blow up.
-        ahead = grown(moved, self._half - time)[0]
-        density = moved * np.divide(moved, ahead, out=np.zeros_like(moved), where=ahead > 0)
+        # Growth that is yet to come is divided out, since run backwards it could blow up. The second factor
+        # makes that exact for a population that stays put.
+        early, unmoved = (
+            _ratio(d * d, grown(d, self._half - time)[0], 0.0) for d in (moved, planned.density)
+        )
+        density = early * _ratio(grown(self._first, time)[0], unmoved, 1.0)
         gain = self._space.integral(density - self._first)
         turnover = min(planned.born, planned.died) * time / self._half
         return Grown(density, turnover + max(gain, 0.0), turnover + max(-gain, 0.0))
@@ -50,8 +53,6 @@ class Splitting:
         Growth at one rate everywhere commutes with movement, unless that is `nonlinear` in the density.
         """
         space, planned = self._space, self.planned.density
-        if not self._reactions.grows:
-            return 0.0
         mass, densities = space.integral(planned), (planned, terminal)
         gains = [np.log((self._reactions.grown(d, self._half)[0] + 1e-300) / (d + 1e-300)) for d in densities]
         means = [space.integral(gain * d) / mass for gain, d in zip(gains, densities, strict=True)]
@@ -62,3 +63,7 @@ class Splitting:
         )
         moved = space.integral(np.abs(terminal - planned)) / mass
         return (2 * spread + moved) * (2 * spread * moved + 2 * abs(means[1] - means[0])) / 12
+
+
+def _ratio(top: Floats, bottom: Floats, otherwise: float) -> Floats:
+    return np.divide(top, bottom, out=np.full_like(top, otherwise), where=bottom > 0)

@@ -74,3 +74,18 @@ def test_the_food_that_is_gone_is_what_was_eaten(window):
     series = result.series
     np.testing.assert_allclose(series["food"][0] - series["food"], 6 * series["uptake"], atol=1e-10)
     np.testing.assert_allclose(series["eaten"], 6 * series["uptake"], atol=1e-10)
+
+
+@pytest.mark.parametrize("tau", [0.2, 0.6])
+def test_a_population_at_rest_grows_exactly_early_in_a_long_window(tau):
+    result = solve(
+        "interval", "0", end=0.1, tau=tau, h=0.1, growth=10.0, capacity=10.0, solver={"window": "paths"}
+    )
+    np.testing.assert_allclose(
+        result.series["mass"], 10 / (1 + 9 * np.exp(-10 * result.series["time"])), rtol=1e-5
+    )
+
+
+def test_growth_that_no_window_could_hold_is_refused():
+    with pytest.raises(fem_on.InputError, match=r"Shorten model\.tau"):
+        solve("interval", "x", end=1.0, tau=2000.0, growth=-1.0)

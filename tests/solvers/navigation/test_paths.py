@@ -218,3 +218,17 @@ def test_the_default_gives_slices_only_the_window_that_paths_fail_in(monkeypatch
     monkeypatch.setattr(PathWindows, "solve", failing_once)
     result = solve("square", "x", end=0.006, tau=0.002, h=0.1)
     assert result.summary["resolution"]["window_solvers"] == {"paths": 2, "slices": 1}
+
+
+@pytest.mark.parametrize("model", [{"consumption": 1.0}, {"growth": 1.0}, {"stimulant": "1 + x*t"}])
+def test_a_window_in_which_nobody_goes_far_has_an_uptake(model):
+    result = solve(
+        "square", **{"stimulant": "1", "end": 0.01, "tau": 0.01, "h": 1.0, "solver": PATHS} | model
+    )
+    assert result.uptake == pytest.approx(0.01, rel=0.01)
+
+
+def test_the_value_is_continuous_up_to_the_end_of_a_window():
+    case = make("square", "3*x", end=0.02, tau=0.02, h=0.08, frames=1)
+    result = fem_on.run(case.replace({"output.times": [0.02 * (1 - 1e-6)]}))
+    np.testing.assert_allclose(result.field("value", -2), result.field("value", -1), atol=1e-4)

@@ -19,7 +19,7 @@ from fem_on.solvers.navigation.window import Window
 _SHARE_OF_ACCURACY = 3e-3
 # Over twice what the hardest case tried, a cluster in a thin channel, took on one level.
 _MOST_STEPS = 300
-# The tolerance on coarse levels. At 3% they missed small groups, which are dear to find on the finest.
+# The tolerance on coarse levels. At 3% they missed small groups, which are costly to find on the finest.
 _ROUGH = 1e-3
 # From one level to the next eps falls by about this factor, and it is made to on the coarsest too.
 _SHARPENING = 4.0

@@ -30,6 +30,8 @@ _WALKERS = 50_000
 _CELLS_A_LEG, _MOST_LEGS = 4.0, 16
 # Where food or stimulant changes in the window, it has at least this many legs.
 _FEWEST_DETAILED_LEGS = 4
+# Of the window. It is the spacing of the default frames.
+_LAST_STRETCH = 0.05
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -84,10 +86,13 @@ class Transit:
             return None
         plan, level = self._plan, self._level
         phi = plan.targets.potential
-        if left := plan.tau - time:
+        if time < plan.tau:
+            # As the time left shrinks eps grows without bound, so the last stretch is interpolated.
+            left = max(plan.tau - time, _LAST_STRETCH * plan.tau)
             blur, weight = level.blur(left), np.log(kernel_at_rest(level)[0])
             here = Side(level, np.zeros(level.count), blur, weight - np.log(level.volume))
-            phi = -soft_transform(here, Side(level, phi, blur, weight), left)[0]
+            earlier = -soft_transform(here, Side(level, phi, blur, weight), left)[0]
+            phi = plan.phi + (earlier - plan.phi) * (plan.tau - time) / left
         return self._layout.owned(np.where(np.isfinite(plan.targets.potential), phi, 0.0))
 
     def _walkers(self, entries: Integers, masses: Floats) -> _Walkers:
