@@ -46,14 +46,14 @@ def test_a_reserve_smaller_than_a_cell_gets_its_exact_share():
 @pytest.mark.parallel
 @pytest.mark.parametrize(("tau", "window"), [(0, "auto"), (0.01, "newton"), (0.01, "paths")])
 def test_regions_that_share_out_the_domain_add_up_also_after_resuming(shared_path, tau, window):
-    case = line(tau).replace({"solver.window": window})
+    case = line(tau).replace({"solver.window": window, "domain.mesh_size": 0.004})
     fem_on.run(case.replace({"time.end": 0.015}), shared_path)
     series = fem_on.run(case, shared_path, resume=True).series
     for part, whole in (("population", "mass"), ("uptake", "uptake")):
         assert series[f"{part}_in_west"] + series[f"{part}_in_east"] == pytest.approx(series[whole], rel=1e-9)
     # Against the trapezoidal rule on many frames, in a run that has no regions.
-    slices = None if window == "paths" else 32
-    dense = fem_on.run(case.replace({"regions": None, "output.frames": 40, "solver.slices": slices}))
+    solver = {"solver.window": "newton", "solver.slices": 32}
+    dense = fem_on.run(case.replace({"regions": None, "output.frames": 40, **solver}))
     x = np.linspace(-0.5, 0.07, 2000)
     rates = np.trapezoid(dense.sample("density", x) * dense.sample("stimulant", x), x)
     assert series["uptake_in_west"][-1] == pytest.approx(np.trapezoid(rates, dense.times), rel=0.01)
