@@ -24,6 +24,11 @@ class Halo:
             owners = (np.searchsorted(starts, ghosts, side="right") - 1).astype(np.int32)
             index_map = dolfinx.common.IndexMap(comm, size, ghosts.astype(np.int64), owners, _TAG)
             self._vector = lru_cache(_VECTORS_KEPT)(partial(dolfinx.la.vector, index_map))
+            marks = self._vector(1)
+            marks.array[size:] = 1.0
+            marks.scatter_reverse(dolfinx.la.InsertMode.add)
+            # Only these are read by other ranks. Copying all into DOLFINx's layout would cost a transpose.
+            self._shared = np.flatnonzero(marks.array[:size])
 
     def __call__(self, values: Floats) -> Floats:
         if self._serial:
@@ -31,6 +36,6 @@ class Halo:
         *fields, size = values.shape
         vector = self._vector(math.prod(fields))
         blocks = vector.array.reshape(-1, *fields[::-1]).T
-        blocks[..., :size] = values
+        blocks[..., self._shared] = values[..., self._shared]
         vector.scatter_forward()
         return np.concatenate([values, blocks[..., size:]], axis=-1)

@@ -20,7 +20,7 @@ class Rows(NamedTuple):
     """Sparse rows in CSR form."""
 
     start: Integers
-    index: Integers
+    index: Integers  # type: ignore[assignment]  # It is named as in C, and hides tuple.index.
     value: Any = None
 
     @staticmethod
