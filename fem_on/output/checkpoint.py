@@ -1,7 +1,7 @@
 """The state that a run resumes from: one .npz file, with no pickles in it."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,15 +12,16 @@ from fem_on.errors import InputError
 from fem_on.output.files import check_version, replacing
 
 VERSION = 1
-_STATE = "state."
+_STATE, _CALLS = "state.", "calls."
 
 
 @dataclass(frozen=True, eq=False)
 class Checkpoint:
-    """A solver's state, as JSON values and arrays."""
+    """A solver's state, as JSON values and arrays, and the log of its calls of the user's functions."""
 
     meta: dict[str, Any]
     arrays: dict[str, Floats]
+    calls: dict[str, Floats] = field(default_factory=dict)
 
 
 class Position(NamedTuple):
@@ -53,6 +54,7 @@ def write_record(path: Path, record: Record) -> None:
     }
     text = json.dumps(header, default=lambda value: value.tolist())
     arrays: dict[str, Any] = {_STATE + name: values for name, values in record.checkpoint.arrays.items()}
+    arrays |= {_CALLS + name: values for name, values in record.checkpoint.calls.items()}
     arrays.update(header=np.frombuffer(text.encode(), np.uint8), points=record.points, cells=record.cells)
     with replacing(path, durable=True) as draft, draft.open("wb") as file:
         np.savez(file, allow_pickle=False, **arrays)
@@ -65,9 +67,12 @@ def read_record(path: Path) -> Record:
             check_version(path, header["format_version"], VERSION)
             if archive.zip.testzip() is not None:  # NumPy may stop reading short of the checksum
                 raise ValueError("wrong checksum")
-            state = {name.removeprefix(_STATE): archive[name] for name in archive if name.startswith(_STATE)}
+            state, calls = (
+                {name.removeprefix(part): archive[name] for name in archive if name.startswith(part)}
+                for part in (_STATE, _CALLS)
+            )
             return Record(
-                Checkpoint(header["meta"], state),
+                Checkpoint(header["meta"], state, calls),
                 Position(**header["position"]),
                 header["times"],
                 tuple(header["columns"]),

@@ -2,8 +2,9 @@
 
 import logging
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -24,7 +25,11 @@ type Folder = str | os.PathLike[str]
 
 
 class Store:
-    """The one writer of a result folder. Get one from `create` or `reopen`, and close it."""
+    """The one writer of a result folder. Get one from `create` or `reopen`, and close it.
+
+    Attributes:
+        calls: Gives the log of calls that goes into each checkpoint.
+    """
 
     _points: Floats
     _cells: Integers
@@ -35,6 +40,7 @@ class Store:
         self._record: Record | None = None
         self._times: list[float] = []
         self._synced = 0
+        self.calls: Callable[[], dict[str, Floats]] = dict
         self._series = SeriesWriter(self.folder / layout.SERIES)
 
     @staticmethod
@@ -123,6 +129,7 @@ class Store:
                 sync(self.folder / name)
         self._synced = max(self._synced, position.frames)
         times, columns = self._times[: position.frames], self._series.columns
+        checkpoint = replace(checkpoint, calls=self.calls())
         record = Record(checkpoint, position, times, columns, self._points, self._cells)
         write_record(self.folder / layout.CHECKPOINT, record)
         self._record = record

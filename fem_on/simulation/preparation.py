@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from fem_on.case import Case, resolve
+from fem_on.case.calls import CallLog, functions_in
 from fem_on.errors import InputError
 from fem_on.fem.local import signature
 from fem_on.geometry import Mesh
@@ -72,27 +73,35 @@ class Start:
         return Start(None, self.warnings, self.meta, dict.fromkeys(self.arrays))
 
 
-def resumed(checkpoint: Checkpoint, problem: Problem, identity: dict[str, Any]) -> Start:
-    meta, arrays = checkpoint.meta, dict(checkpoint.arrays)
-    _require_unchanged(meta["identity"], identity)
+def resumed(checkpoint: Checkpoint, log: CallLog, identity: dict[str, Any]) -> Start:
+    problem, meta, arrays = log.problem, checkpoint.meta, dict(checkpoint.arrays)
+    _require_unchanged(_differences(meta["identity"], identity))
     if problem.schedule.end < meta["reached"] * (1 - 1e-9):
         raise InputError(
             f"The run has reached t = {meta['reached'] * problem.scales.time:.6g}, after time.end. "
             "Resume to a later end, or start afresh in another folder."
         )
     history, warnings = problem.history(meta["reached"]), list(meta["warnings"])
-    _require_unchanged(meta.get("history", history), history)
-    if history and "history" not in meta:
+    _require_unchanged(_differences(meta.get("history", history), history))
+    tau = problem.physics.tau  # planners have looked to the end of their window
+    seen = np.ceil(meta["reached"] / tau * (1 - 1e-9)) * tau if tau else meta["reached"]
+    _require_unchanged(log.replay(checkpoint.calls, seen * (1 + 1e-9)))
+    unknown = functions_in(problem) if "history" in meta else list(history)
+    if unknown and not checkpoint.calls:
         warnings.append(
-            f"The checkpoint is from an earlier fem_on, which cannot show whether {', '.join(history)} "
+            f"The checkpoint is from an earlier fem_on, which cannot show whether {', '.join(unknown)} "
             "changed since. If it did, start afresh."
         )
     mesh = Mesh(arrays.pop("mesh_points"), np.asarray(arrays.pop("mesh_cells")))
     return Start(mesh, warnings, meta, arrays)
 
 
-def _require_unchanged(saved: Mapping[str, Any], now: Mapping[str, Any]) -> None:
-    if changed := sorted(key for key in {*saved, *now} if not _same(saved.get(key), now.get(key))):
+def _differences(saved: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
+    return sorted(key for key in {*saved, *now} if not _same(saved.get(key), now.get(key)))
+
+
+def _require_unchanged(changed: list[str]) -> None:
+    if changed:
         raise InputError(
             f"The run cannot be resumed, because {', '.join(changed)} changed. "
             "Restore the case, or start afresh in another folder."

@@ -8,6 +8,7 @@ from typing import Any
 
 from fem_on.arrays import Floats
 from fem_on.case import Case, load_case, localise
+from fem_on.case.calls import CallLog
 from fem_on.errors import InputError
 from fem_on.model.terms import LocalTerm, terms_of
 from fem_on.output import MemoryStore, Result, Store
@@ -59,6 +60,9 @@ def run(
     if out is not None and not resume:
         on_root(comm, lambda: Store.check_free(out, overwrite))
     problem, share = share_problem(case, comm), machines(comm)
+    log = CallLog(problem)
+    if out is not None and comm.rank == 0:
+        problem = log.problem
     all_terms = terms_of(problem.physics, tuple(terms) if isinstance(terms, Iterable) else (terms,))
 
     with ExitStack() as stack:
@@ -73,7 +77,7 @@ def run(
                 store = Store.reopen(out)
                 stack.callback(store.close)
                 if store.checkpoint is not None:
-                    return checked(resumed(store.checkpoint, problem, identity))
+                    return checked(resumed(store.checkpoint, log, identity))
             return checked(Start(*choose_mesh(problem, all_terms, share)))
 
         def checked(start: Start) -> Start:
@@ -105,6 +109,10 @@ def run(
                     else Store.create(out, points, cells, overwrite=overwrite)
                 )
                 stack.callback(store.close)
+            if out is not None:
+                store.calls = log.arrays
+                if comm.size > 1:
+                    log.speak_for(model.space.points, start.mesh.points)
             extra = problem.scales.extra(start.mesh.points)
             if problem.scales.units:
                 # Map coordinates need not be lengths, so integrals cannot be taken from the cells.

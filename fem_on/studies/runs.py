@@ -12,6 +12,7 @@ import numpy as np
 from fem_on import __version__
 from fem_on.arrays import Floats
 from fem_on.case import Case, resolve
+from fem_on.case.calls import CallLog
 from fem_on.errors import FemOnError, Interrupted
 from fem_on.geometry import Mesh
 from fem_on.geometry.delaunay import make_delaunay
@@ -78,6 +79,7 @@ class Outcome:
     Attributes:
         failure: Why the run stopped early. What it had reached is kept.
         arrays: The columns of the series; for a whole run also points, cells, times and density.
+        calls: The log of its calls of the user's functions, until it is stored.
     """
 
     end: float = math.nan
@@ -86,6 +88,7 @@ class Outcome:
     warnings: list[str] = field(default_factory=list)
     failure: str = ""
     arrays: dict[str, Any] = field(default_factory=dict)
+    calls: dict[str, Any] = field(default_factory=dict)
 
     def at(self, column: str, share: float = 1.0) -> float:
         """A value of the series at this share of the end time; NaN if the run did not get there."""
@@ -112,7 +115,7 @@ class Runner:
     def __call__(self, run: Run) -> Outcome:
         began, store, failure = time.perf_counter(), None, ""
         try:
-            problem = resolve(run.case)
+            problem = (log := CallLog(resolve(run.case))).problem
             mesh, warnings = (run.mesh, []) if run.mesh else choose_mesh(problem, terms_of(problem.physics))
             if run.finer == "time":
                 problem = replace(problem, numerics=_finer_in_time(problem, run))
@@ -130,8 +133,8 @@ class Runner:
         result, schedule = store.result(), problem.schedule
         wanted = np.array([*schedule.times, schedule.end]) * problem.scales.time
         resolution, warnings = result.summary.get("resolution", {}), result.summary.get("warnings", [])
-        seconds = time.perf_counter() - began
-        return Outcome(float(wanted[-1]), seconds, resolution, warnings, failure, _kept(result, wanted, run))
+        seconds, kept = time.perf_counter() - began, _kept(result, wanted, run)
+        return Outcome(float(wanted[-1]), seconds, resolution, warnings, failure, kept, log.arrays())
 
     def _simulate(self, case: Case, problem: Problem, start: Start, store: MemoryStore, began: float) -> None:
         """As `run` does, but on a given mesh, and into a store that outlives a failure."""

@@ -10,7 +10,9 @@ from typing import IO, Any
 
 import numpy as np
 
+from fem_on.case.calls import CallLog, functions_in
 from fem_on.errors import InputError
+from fem_on.model.problem import Problem
 from fem_on.output.files import SIGNATURE, check_version, is_signed, replacing, writing
 from fem_on.output.folder import lock
 from fem_on.studies.runs import Outcome
@@ -19,6 +21,7 @@ FORMAT = 1
 STUDY = "study.json"
 RUNS = "study-runs"
 _CLAIMS = ".claims"
+_CALLS = "calls."
 
 
 class StudyStore:
@@ -56,10 +59,6 @@ class StudyStore:
                 self._require_free([STUDY, *files])
             elif not overwrite:
                 self._require_same(json.loads(text))
-            elif any(key.endswith(".function") for key in identity) and self._runs.exists():
-                # A Python function is known only by samples of it, which can miss a change.
-                with writing(self._runs):
-                    shutil.rmtree(self._runs)
             with replacing(folder / STUDY, durable=True) as draft:
                 draft.write_text(text + "\n")
         except BaseException:
@@ -67,21 +66,27 @@ class StudyStore:
             raise
         return held
 
-    def load(self, key: str) -> Outcome | None:
+    def load(self, key: str, problem: Problem) -> Outcome | None:
+        """A stored run, if the problem's Python functions still give all that they gave it."""
         try:
             with np.load(self._runs / f"{key}.npz") as file:
                 arrays = dict(file)
-            return Outcome(**json.loads(str(arrays.pop("about"))), arrays=arrays)
+            about = json.loads(str(arrays.pop("about")))
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
             return None  # not yet run, or damaged: either way it is run now
+        calls = {name.removeprefix(_CALLS): arrays.pop(name) for name in file if name.startswith(_CALLS)}
+        if functions_in(problem) and (not calls or CallLog(problem).replay(calls)):
+            return None
+        return Outcome(**about, arrays=arrays)
 
     def holds(self, key: str) -> bool:
         return (self._runs / f"{key}.npz").exists()
 
     def save(self, key: str, outcome: Outcome) -> None:
-        about = json.dumps({name: value for name, value in vars(outcome).items() if name != "arrays"})
+        about = dict(vars(outcome))
+        arrays = about.pop("arrays") | {_CALLS + name: values for name, values in about.pop("calls").items()}
         with replacing(self._runs / f"{key}.npz", durable=True) as draft:
-            np.savez(draft, allow_pickle=False, about=about, **outcome.arrays)
+            np.savez(draft, allow_pickle=False, about=json.dumps(about), **arrays)
 
     def drop_claims(self) -> None:
         shutil.rmtree(self._runs / _CLAIMS, ignore_errors=True)

@@ -6,10 +6,12 @@ import sys
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
 from fem_on.case import Case, load_case, localise, resolve
+from fem_on.case.calls import functions_in
 from fem_on.errors import InputError, Interrupted
 from fem_on.model.problem import Problem
 from fem_on.output import Result, load_result
@@ -35,6 +37,7 @@ class Study:
         self.name, self.warnings = "", list[str]()
         self._store: StudyStore | None = None
         self._stack = ExitStack()
+        self._alike: dict[str, dict[tuple[int, ...], tuple[str, list[Any]]]] = {}
         self._stop = StopRequest()
         self._runner = Runner(self._stop)
 
@@ -134,14 +137,21 @@ class Study:
                 keys.append(key := str(error))
                 known[key] = Outcome(failure=key)
                 continue
-            keys.append(key := run.digest(problem))
+            keys.append(key := self._key(run, problem))
             if key in self.outcomes or key in known or key in costs:
                 continue
-            if self._store is not None and (stored := self._store.load(key)) is not None:
+            if self._store is not None and (stored := self._store.load(key, problem)) is not None:
                 known[key] = stored
             else:
                 costs[key] = (-_cost(run, problem), index)
         return keys, known, [index for _, index in sorted(costs.values())]
+
+    def _key(self, run: Run, problem: Problem) -> str:
+        """Two Python functions of one study may differ only between the samples that are in a digest."""
+        digest, functions = run.digest(problem), [run.case.get(key) for key in functions_in(problem)]
+        alike, ids = self._alike.setdefault(digest, {}), tuple(map(id, functions))
+        # The functions are kept, so that no others can get their ids.
+        return alike.setdefault(ids, (f"{digest}-{len(alike)}" if alike else digest, functions))[0]
 
     def _work(self, runs: Mapping[str, Run]) -> None:
         comm, store, done = self.comm, self._store, dict[str, Outcome]()
@@ -157,11 +167,12 @@ class Study:
                 if not mine or self._stop.requested:
                     continue
                 try:
-                    done[key] = self._runner(run)
+                    outcome = self._runner(run)
                 except Interrupted:
                     continue
-                if store is not None and not done[key].failure:
-                    store.save(key, done[key])
+                if store is not None and not outcome.failure:
+                    store.save(key, outcome)
+                done[key] = replace(outcome, calls={})
                 show()
         if store is not None:
             on_root(comm, store.drop_claims)

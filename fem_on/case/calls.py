@@ -1,0 +1,97 @@
+"""What a run asked of the Python functions in its case, so that they can be asked again.
+
+A function that gives the same answers to all the same questions gives the same run. That holds however it is
+written and whatever it reads, which neither samples of it nor a digest of its code could show.
+"""
+
+import math
+from array import array
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from fem_on.arrays import Floats
+from fem_on.errors import InputError
+from fem_on.model.problem import Field, Problem
+
+# Of the largest value. Round-off in a checksum of a million values is a thousand times smaller.
+_SAME = 1e-9
+
+
+def functions_in(problem: Problem, field: str = "") -> list[str]:
+    """The case keys of the Python functions, in one field or in all."""
+    return [key for key in problem.identity if key.startswith(field) and key.endswith(".function")]
+
+
+class CallLog:
+    """The points, the time and a checksum of the values, for each call of a field that has a function.
+
+    Attributes:
+        problem: The problem to run, whose fields write to this log.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self._fields = {name: getattr(problem, name) for name in ("stimulant", "initial", "motility")}
+        self._fields |= {f"current.{axis}": part for axis, part in enumerate(problem.current)}
+        self._calls: dict[tuple[str, bytes], array[float]] = defaultdict(lambda: array("d"))
+        self._weights = self._part = self._whole = np.zeros(0)
+        logged = {
+            name: replace(field, evaluate=partial(self._call, name))
+            for name, field in self._fields.items()
+            if functions_in(problem, name.partition(".")[0])
+        }
+        stimulant, initial, motility, *current = (self._fields | logged).values()
+        self.problem = replace(
+            problem, stimulant=stimulant, initial=initial, motility=motility, current=tuple(current)
+        )
+        self._logged = list(logged)
+
+    def speak_for(self, part: Floats, whole: Floats) -> None:
+        """From now on, log a call at this rank's `part` of the vertices as one at the `whole`."""
+        self._part, self._whole = part, whole
+        for name in self._logged:
+            self._call(name, whole, 0.0)
+
+    def arrays(self) -> dict[str, Floats]:
+        """The log, to be stored."""
+        numbers: dict[bytes, int] = {}
+        found = {
+            f"{name}@{numbers.setdefault(points, len(numbers))}": np.array(calls).reshape(-1, 3)
+            for (name, points), calls in self._calls.items()
+        }
+        return found | {str(number): np.frombuffer(points) for points, number in numbers.items()}
+
+    def replay(self, stored: Mapping[str, Floats], until: float = math.inf) -> list[str]:
+        """Repeats the calls of a stored log up to a time, and gives the keys of any changed functions."""
+        for key, calls in stored.items():
+            name, _, number = key.partition("@")
+            if number and not self._repeats(name, stored[number], calls[calls[:, 0] <= until]):
+                return functions_in(self.problem, name.partition(".")[0])
+        return []
+
+    def _repeats(self, name: str, points: Floats, calls: Floats) -> bool:
+        for time, checksum, size in calls.tolist():
+            try:
+                self._call(name, points.reshape(-1, self.problem.domain.dim), time)
+            except InputError:
+                return False
+            if abs(self._last - checksum) > _SAME * size:
+                return False
+        return True
+
+    def _call(self, name: str, points: Floats, time: float) -> Floats:
+        field: Field = self._fields[name]
+        values = field(points, time)
+        if points is self._part:
+            self._call(name, self._whole, time)
+        elif len(values):
+            if len(self._weights) < len(values):  # with no pattern, so that no two changes cancel
+                self._weights = 2 + np.sin(np.arange(len(values), dtype=float) ** 2)
+            self._last = float(self._weights[: len(values)] @ values)
+            self._calls[name, np.asarray(points, float).tobytes()].extend(
+                (time, self._last, np.abs(values).max())
+            )
+        return values
