@@ -68,7 +68,7 @@ def needed(
     slack = _ROUND_OFF * max(abs(last), abs(first))
     early, late = first < times[0] - slack, last > times[-1] + slack
     if beyond == "repeat":
-        times, order = _repeated(times, order, first, last, key, options, scaling)
+        times, order = _repeated(times, order, first, last, _period(times, key, options, scaling), key)
     elif (early or late) and beyond == "refuse":
         ahead = not early and first < last and scaling.end <= times[-1] + slack
         raise InputError(
@@ -92,28 +92,25 @@ def _spanning(times: Floats, first: float, last: float) -> slice:
     return slice(start, max(int(np.searchsorted(times, last - slack)), start) + 1)
 
 
-def _repeated(
-    times: Floats,
-    order: Integers,
-    first: float,
-    last: float,
-    key: str,
-    options: Mapping[str, Any],
-    scaling: Scaling,
-) -> tuple[Floats, Integers]:
-    steps = np.diff(times)
+def _period(times: Floats, key: str, options: Mapping[str, Any], scaling: Scaling) -> float:
     if "period" in options:
-        period = scaling.duration(options["period"], f"{key}.period") * scaling.time
-    elif np.ptp(steps) <= 1e-3 * steps.mean():
-        period = len(times) * steps.mean()
-        scaling.notes.append(
-            f"{key} repeats with a period of {scaling.with_unit(period)}, one step longer than its "
-            f"times span. For another, set {key}.period."
-        )
-    else:
+        return scaling.duration(options["period"], f"{key}.period") * scaling.time
+    steps = np.diff(times)
+    if np.ptp(steps) > 1e-3 * steps.mean():
         raise InputError(
             f'The times of {key} are unevenly spaced. To repeat them, set {key}.period, such as "1 year".'
         )
+    period = float(len(times) * steps.mean())
+    scaling.notes.append(
+        f"{key} repeats with a period of {scaling.with_unit(period)}, one step longer than its "
+        f"times span. For another, set {key}.period."
+    )
+    return period
+
+
+def _repeated(
+    times: Floats, order: Integers, first: float, last: float, period: float, key: str
+) -> tuple[Floats, Integers]:
     if times[-1] - times[0] > period * (1 + _ROUND_OFF):
         raise InputError(f"{key}.period is shorter than the time that the data spans. Lengthen it.")
     if times[-1] - times[0] > period * (1 - _ROUND_OFF):  # the last snapshot opens the next cycle
