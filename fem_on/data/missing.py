@@ -6,19 +6,23 @@ from typing import Any
 
 import numpy as np
 
-from fem_on.arrays import Flags, Floats
+from fem_on.arrays import Flags, Floats, Integers
 from fem_on.data.scaling import Scaling
 
 # No measurement is this large. The fill values in common use start at 1e20.
 _HUGE = 1e15
 # The digits of the usual fill values: runs of one digit, and the ends of the integer types.
-_CUSTOMARY = re.compile(r"99+0*|8888+|7777+|12[78]|255|3276[678]|6553[45]|214748364[678]|429496729[45]")
-# How many times the range of the other values a number must stand from them to be doubted. Skewed counts
-# can have one value far above the rest, so a lone number with no customary digits needs the larger gap.
-# These limits were set by judgement, and are tested on common fill values and on skewed and coded data.
-_APART, _FAR_APART = 3, 1000
+_CUSTOMARY = re.compile(r"99|999+0*|8888+|7777+|12[78]|25[45]|3276\d|6553\d|214748364\d|429496729\d")
+# The limits below were set by judgement, and are tested on common fill values and on skewed and coded data.
+# Gaps from the other values, in multiples of their range. Skewed counts can have one value far above the
+# rest, so a lone positive number with no customary digits needs the largest.
+_CLEAR, _APART, _FAR_BELOW, _FAR_ABOVE = 1, 3, 10, 1000
 # Fewer different values than this may be the codes of classes, which can lie at any distance.
 _CONTINUOUS = 10
+# How many different fill values are looked for at each end. Some satellite products have seven.
+_MOST_MARKS = 8
+# Of a large raster's other values, this many say as much as all.
+_SAMPLE = 1000
 
 
 def without_fill(
@@ -31,77 +35,97 @@ def without_fill(
 ) -> Floats:
     """Values as the file `name` stores them, with NaN for each that marks a missing one."""
     given = options.get("nodata", [])
+    marks = [*declared, *([] if given == "none" else np.ravel(given))]
     values = np.where(np.isfinite(stored), stored, np.nan)
-    for mark in (*declared, *([] if given == "none" else np.ravel(given))):
-        values[_matches(values, mark)] = np.nan
-    if given == "none":
-        return values
-    distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
-    marks = _evident(distinct)
-    for mark in marks[:3]:
-        scaling.warnings.append(
-            f"{name} holds {mark:.10g}, far from its other values, which is taken to mark missing data. Set "
-            f'{key}.nodata = {mark:.10g} to confirm that, or nodata = "none" if it is a measurement.'
-        )
-    values[np.isin(values, marks)] = np.nan
-    kept = ~np.isin(distinct, marks)
-    for value in _doubtful(distinct[kept], counts[kept]):
-        scaling.warnings.append(
-            f"{name} holds {value:.10g}, far from its other values, which is used as a measurement. If it "
-            f'marks missing data, set {key}.nodata = {value:.10g}; if not, nodata = "none".'
-        )
+    for mark in marks:
+        values[_matches(values, mark, 1e-6 if mark % 1 or abs(mark) > 2**24 else 0)] = np.nan
+    suspects = _suspects(*np.unique(values[~np.isnan(values)], return_counts=True))
+    # A mark is often declared with fewer digits than it is stored with.
+    rounded = [value for value in suspects if any(_matches(value, mark, 1e-3) for mark in marks)]
+    unknown = [] if given == "none" else [value for value in suspects if value not in rounded]
+    evident = [value for value in unknown if suspects[value]]
+    values[np.isin(values, rounded + evident)] = np.nan
+    for found, text in (
+        (evident, 'taken to mark missing data. Set {} to confirm that, or nodata = "none" to use it.'),
+        (
+            [value for value in unknown if not suspects[value]],
+            'used as a measurement. If it marks missing data, set {}; if not, nodata = "none".',
+        ),
+    ):
+        if found:
+            numbers = ", ".join(f"{value:.10g}" for value in found[:_MOST_MARKS])
+            setting = f"{key}.nodata = " + (f"[{numbers}]" if len(found) > 1 else numbers)
+            scaling.warnings.append(
+                f"{name} holds {numbers}, unlike its other values, which is {text.format(setting)}"
+            )
     return values
 
 
-def _matches(values: Floats, mark: float) -> Flags:
-    """Allows for single precision, and for a huge mark written with few digits, as -3.4e38 is."""
-    tolerance = 0.2 if abs(mark) >= _HUGE else 1e-6 if mark % 1 or abs(mark) > 2**24 else 0
+def _matches(values: Floats | float, mark: float, tolerance: float) -> Flags:
+    """A huge mark may be written with a digit or two, as -3.4e38 is."""
     with np.errstate(over="ignore", invalid="ignore"):
-        return np.abs(values - mark) <= tolerance * abs(mark) if np.isfinite(mark) else values == mark
+        reach = (0.2 if abs(mark) >= _HUGE else tolerance) * abs(mark)
+        return np.isfinite(mark) & (np.abs(values - mark) <= reach)
 
 
-def _gap(value: float, rest: Floats) -> float:
-    """How far a value lies outside the rest, in multiples of their range; 0 if they give no scale."""
-    scale = np.ptp(rest) or abs(rest[0]) if len(rest) else 0
-    with np.errstate(over="ignore"):
-        return max(rest[0] - value, value - rest[-1], 0) / scale if scale else 0
+def _is_customary(value: float) -> bool:
+    """A scale may have moved the decimal point, but 1.28 and 0.99 are just numbers."""
+    digits = f"{abs(value):.{6 if value % 1 else 10}g}".replace(".", "")
+    return bool(_CUSTOMARY.fullmatch(digits)) and abs(value) > 3 and (digits[0] > "2" or not value % 1)
 
 
-def _evident(distinct: Floats) -> list[float]:
-    """Among sorted values, the outermost ones that look like a fill value and stand apart as one does."""
-    huge = np.abs(distinct) >= _HUGE
-    if huge.sum() <= 3 or np.abs(distinct[~huge]).max(initial=_HUGE) < _HUGE / _FAR_APART:
-        marks, distinct = distinct[huge].tolist(), distinct[~huge]
-    else:
-        marks = []
-    ends = np.unique([*distinct[:3], *distinct[-3:]]).tolist()
-    digits = {value: f"{abs(value):.{6 if value % 1 else 10}g}".replace(".", "") for value in ends}
-    suspects = [value for value in ends if _CUSTOMARY.fullmatch(digits[value])]
-    rest = distinct[~np.isin(distinct, suspects)]
-    for value in suspects:
-        # No real extreme is a customary number of four digits by chance, but one of fewer may be.
-        long = abs(value) > 7000 and not value % 1
-        alone_below = value < 0 and (rest[:1] >= 0).all() and len(rest) > 0
-        if long and value < 0:
-            evident = (rest[:1] > value).all()
-        else:
-            evident = alone_below or (_gap(value, rest) > (0.1 if long else _APART) and abs(value) >= 255)
-        marks += [value] if evident else []
-    return marks
+def _suspects(distinct: Floats, counts: Integers) -> dict[float, bool]:
+    """Of sorted values, those that may be fill values, each with whether it evidently is one."""
+    huge, found = np.abs(distinct) >= _HUGE, {}
+    if huge.sum() <= 3 or np.abs(distinct[~huge]).max(initial=_HUGE) < _HUGE / _FAR_ABOVE:
+        found, distinct, counts = dict.fromkeys(distinct[huge].tolist(), True), distinct[~huge], counts[~huge]
+    if not len(distinct):
+        return found
+    if len(distinct) > _SAMPLE:
+        inner = np.linspace(_MOST_MARKS, len(distinct) - _MOST_MARKS - 1, _SAMPLE, dtype=int)
+        kept = np.union1d(inner, np.r_[:_MOST_MARKS, inner[-1] : len(distinct), counts.argmax()])
+        distinct, counts = distinct[kept], counts[kept]
+    real = np.zeros(len(distinct), bool)
+    real[_MOST_MARKS:-_MOST_MARKS] = True
+    plain = distinct[real | [not _is_customary(value) for value in distinct.tolist()]]
+    middle = min(plain[(len(plain) - 1) // 2 : len(plain) // 2 + 1], key=abs, default=0.0)
+
+    def verdict(index: int) -> bool | None:
+        value, others = distinct[index], real & (distinct != distinct[index])
+        only_negative = value < 0 and not ((plain < 0) & (plain != value)).any()
+        return _verdict(value, counts[index], distinct[others], counts[others], only_negative)
+
+    # The measurements are gathered from the middle outwards, so that no fill value can hide another.
+    for index in sorted(np.flatnonzero(~real).tolist(), key=lambda index: abs(distinct[index] - middle)):
+        real[index] = verdict(index) is None
+    judged = np.union1d(np.flatnonzero(~real), counts.argmax()).tolist()
+    verdicts = {float(distinct[index]): verdict(index) for index in judged}
+    return found | {value: evident for value, evident in verdicts.items() if evident is not None}
 
 
-def _doubtful(distinct: Floats, counts: Any) -> list[float]:
-    """The lowest or highest value, if it stands apart from the others as an unusual fill value would."""
-    if len(distinct) < 3:
-        return []
-    found = []
-    for value, count, rest in (
-        (distinct[0], counts[0], distinct[1:]),
-        (distinct[-1], counts[-1], distinct[:-1]),
-    ):
-        gap, varied = _gap(value, rest), len(rest) >= _CONTINUOUS
-        alone_below = value < 0 <= rest[0] and (gap > _APART or (varied and count > 1 and not value % 1))
-        customary = bool(_CUSTOMARY.fullmatch(f"{abs(value):g}".replace(".", "")))
-        if alone_below or gap > _FAR_APART or (gap > _APART and (customary or (varied and count > 1))):
-            found.append(float(value))
-    return found
+@np.errstate(over="ignore")
+def _verdict(value: float, count: int, rest: Floats, counts: Integers, only_negative: bool) -> bool | None:
+    """True for an evident fill value, False for a doubtful one, and None for a measurement like the rest."""
+    customary, whole = _is_customary(value), not value % 1
+    # No real extreme is a customary number of four digits by chance, but one of fewer may be.
+    long = customary and whole and abs(value) > 7000
+    if long and value < rest[:1].min(initial=0):
+        return True
+    if not rest.any():
+        return True if value < -9 and customary and len(rest) else None
+    low, high, varied = rest[0], rest[-1], len(rest) >= _CONTINUOUS
+    gap = max(low - value, value - high) / (high - low if varied else max(high - low, -low, high))
+    # Land or cloud piles many cells on one value.
+    piled = varied and count >= max(5, 3 * np.median(counts))
+    if customary:
+        skewed = np.median(rest) - low < (high - low) / 4 and value > 0 and count == 1
+        stands = gap > (0.1 if long else _CLEAR if piled else _APART) and (long or not skewed)
+        if (only_negative and value < -9) or (stands and not -9 < value < 254):
+            return True
+        if gap > _CLEAR or (long and varied and count > 3 * counts.max()):
+            return False
+    if only_negative and whole and len(rest) > 2 and (count > 1 or gap > _CLEAR or (rest % 1).any()):
+        return False
+    far = gap > (_APART if only_negative else _FAR_BELOW if value < 0 and varied else _FAR_ABOVE)
+    repeated = varied and count > 1 and gap > (_CLEAR if piled and value else _APART)
+    return False if repeated or (far and not 0 < value < 100) else None
