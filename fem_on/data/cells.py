@@ -1,11 +1,9 @@
-"""The cells of text tables and workbooks as people save them, and the numbers in them."""
+"""The cells of text tables as people save them, and the numbers in them."""
 
 import csv
 import re
-import warnings
 from collections.abc import Sequence
 from contextlib import suppress
-from itertools import islice
 from pathlib import Path
 from statistics import mode
 from typing import Any, NamedTuple
@@ -16,7 +14,7 @@ from fem_on.arrays import Floats
 from fem_on.data.dates import is_date
 from fem_on.errors import InputError
 from fem_on.text import read_text
-from fem_on.wording import listed, shown
+from fem_on.wording import shown
 
 
 class Row(NamedTuple):
@@ -35,8 +33,14 @@ class Sheet(NamedTuple):
     quoted: bool = False
 
 
+class Typed(str):
+    """A cell that its file holds as a number, so that its decimal mark is not in doubt."""
+
+
 TRUTH = {"true": "1", "false": "0", "yes": "1", "no": "0", "present": "1", "absent": "0"}
-MISSING = frozenset(("", "na", "n/a", "#n/a", "nan", "-nan", "null", "none", "nd", "nodata", "-", "--", "."))
+MISSING = frozenset(
+    ("", "na", "n/a", "n.a.", "<na>", "nan", "-nan", "null", "\\n", "none", "nd", "n.d.", "nodata", "missing")
+) | {"-", "--", "\u2013", "\u2014", ".", "?", "#n/a", "#div/0!", "#value!", "#num!"}
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _SAMPLE = 200
 _COMMENT = re.compile(r" *#(?!N/A)[# ]*")
@@ -49,7 +53,7 @@ def _convention(decimal: str, grouping: str) -> re.Pattern[str]:
 
 _CONVENTIONS = {"point": _convention(".", ","), "comma": _convention(",", ".")}
 _PLAIN = {"point": str.maketrans("", "", ",'\u2019 "), "comma": str.maketrans(",", ".", ".'\u2019 ")}
-_TYPESET = (("\u2212", "-"), ("\u00a0", " "), ("\u202f", " "), ("\u2009", " "), ("\u200b", ""))
+_TYPESET = str.maketrans("\u2212\u00a0\u202f\u2009", "-   ", "\u200b")
 
 
 def is_number(cell: str) -> bool:
@@ -64,12 +68,9 @@ def is_value(cell: str) -> bool:
 def read_text_sheet(path: Path, least: int) -> Sheet:
     """A text table whose rows of data hold at least `least` values."""
     # Only the numbers matter, and they are the same in every old code page.
-    text = read_text(path, strict=False)
-    for typeset, plain in _TYPESET:
-        text = text.replace(typeset, plain)
-    lines = text.split("\n")
-    filled = (line for line in lines if line.strip() and not line.startswith("# "))
-    sample = list(islice(filled, _SAMPLE))
+    lines = read_text(path, strict=False).translate(_TYPESET).split("\n")
+    filled = [line for line in lines if line.strip() and not line.startswith("# ")]
+    sample = filled[:: len(filled) // _SAMPLE + 1]
     trials = {separator: _trial(sample, separator, least) for separator in _SEPARATORS}
     most = max(trial.rows for trial in trials.values())
     # Spaces and commas also occur inside cells, so they are chosen only where no other separator fits.
@@ -91,6 +92,10 @@ class _Trial(NamedTuple):
 
 def _trial(lines: Sequence[str], separator: str, least: int) -> _Trial:
     rows = [_cells(line, separator) for line in lines]
+    rows = [
+        _cells(line, separator, quoting=False) if cells[-1].endswith("\n") else cells
+        for line, cells in zip(lines, rows, strict=True)
+    ]
     counts = [sum(is_value(cell.strip()) for cell in cells) if len(cells) > 1 else 0 for cells in rows]
     widths = [len(cells) for cells, count in zip(rows, counts, strict=True) if count >= least]
     width = mode(widths) if widths else 0
@@ -114,7 +119,7 @@ def _rows(lines: Sequence[str], separator: str, width: int, path: Path) -> list[
             line, mark = line[found.end() :], "#" if found[0].lstrip() == "#" else "# "
         cells = _cells(line, separator)
         unclosed = cells[-1].endswith("\n")
-        if unclosed or (separator == "\t" and len(cells) != width):
+        if unclosed or ('"' in line and len(cells) != width):
             # If this line and the next are whole rows as they stand, a quote is just part of the text.
             below = next((other for other in lines[index + 1 : index + 9] if other.strip()), line)
             plain = _cells(line, separator, quoting=False)
@@ -144,36 +149,11 @@ def _over_lines(
     raise InputError(f"{path}, line {index + 1}: a quote is never closed, or this is not a table.")
 
 
-def read_workbook(path: Path, name: str | None, key: str, least: int) -> Sheet:
-    """The sheet of an .xlsx file that is named, or the only one with rows of `least` values."""
-    import openpyxl
-
-    try:
-        with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
-            book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
-            sheets = {}
-            for sheet in book.worksheets:
-                if name is None or sheet.title.casefold() == name.casefold():
-                    sheet.reset_dimensions()  # some programs state a size that would cut the rows short
-                    every = (Row(line, list(map(as_cell, row))) for line, row in enumerate(sheet.values, 1))
-                    sheets[sheet.title] = [row for row in every if any(row.cells)]
-    except Exception:  # openpyxl passes on whatever its zip and XML parsers raise
-        raise InputError(f"{path} is damaged or cut short, and cannot be read as a workbook.") from None
-    if not sheets:
-        raise InputError(f"{path} has no sheet {shown(name)}. It has {listed(book.sheetnames)}.")
-    holding = [
-        title for title, rows in sheets.items() if any(sum(map(is_value, row.cells)) >= least for row in rows)
-    ]
-    if len(holding) > 1:
-        raise InputError(f"{path} has several sheets of numbers: {listed(holding)}. Name one in {key}.sheet.")
-    rows = sheets[next(iter(holding or sheets))]
-    width = max((len(row.cells) for row in rows), default=0)
-    return Sheet([Row(row.line, row.cells + [""] * (width - len(row.cells))) for row in rows])
-
-
 def as_cell(value: Any) -> str:
     """A value of a workbook or a layer, as a text table would hold it."""
-    return "" if value is None else str(value).strip()
+    if isinstance(value, float | np.floating):
+        return Typed(value)
+    return "" if value is None else str(value).translate(_TYPESET).strip().removeprefix("'")
 
 
 def to_numbers(
@@ -190,7 +170,8 @@ def to_numbers(
             return _finite(np.array(cells, float), cells, lines, path)
         except ValueError:
             pass
-    present = [index for index, cell in enumerate(cells) if cell.lower() not in MISSING]
+    numbers = np.array([cell if isinstance(cell, Typed) else "nan" for cell in cells], float)
+    present = [index for index, cell in enumerate(cells) if cell.lower() not in MISSING and type(cell) is str]
     misfits = {
         name: next((index for index in present if not _CONVENTIONS[name].fullmatch(cells[index])), None)
         for name in ([decimal] if decimal else _CONVENTIONS)
@@ -199,9 +180,10 @@ def to_numbers(
     if not fitting:
         bad = max(index for index in misfits.values() if index is not None)
         cause = "does not have the file's decimal mark" if is_number(cells[bad]) else "is not a number"
-        raise InputError(
-            f"{path}, line {lines[bad]}: {shown(cells[bad])} {cause}. Mend it, or leave the cell empty."
-        )
+        mend = "Mend it, or leave the cell empty"
+        if cells[bad].startswith("="):
+            cause, mend = "is a formula with no saved result", "Recalculate the sheet, and save it again"
+        raise InputError(f"{path}, line {lines[bad]}: {shown(cells[bad])} {cause}. {mend}.")
     if len(fitting) > 1:
         marks = ",." if doubt else ","
         for index in (index for index in present if any(mark in cells[index] for mark in marks)):
@@ -209,7 +191,6 @@ def to_numbers(
                 f"{path}, line {lines[index]}: in {shown(cells[index])} the mark may separate decimals or "
                 f'thousands. Set {key}.decimal to "point" or "comma".'
             )
-    numbers = np.full(len(cells), np.nan)
     numbers[present] = [float(cells[index].translate(_PLAIN[fitting[0]])) for index in present]
     return _finite(numbers, cells, lines, path)
 

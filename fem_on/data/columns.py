@@ -1,15 +1,22 @@
 """Which columns of a table hold the places, the values and the times."""
 
+import re
+
 import numpy as np
 
 from fem_on.arrays import Floats
 from fem_on.data.placement import LON_LAT
 from fem_on.data.scaling import Scaling
-from fem_on.data.table import DEGREES, PLANE, Table
+from fem_on.data.table import Table
 from fem_on.errors import InputError
 
-_COORDINATES = {word for words in (*PLANE, *DEGREES) for word in words}
+_PLANE, _DEGREES = ("x", "y"), ("lon", "lat")
 TIMES = ("time", "t", "date", "datetime", "timestamp", "eventdate", "day", "week", "month", "year", "hour")
+# Headings of numbers that describe a sample, and seldom measure anything.
+_DESCRIBING = re.compile(
+    r"(haul|cruise|survey|trip|tow|trap|quadrat|rep(licate)?|zone|catalog(ue)?|serial)(no|nr|num|number)?"
+    r"|(taxon|species|dataset)?key|.*(flag|code)|qc|coordinate(uncertainty|precision).*|" + "|".join(TIMES)
+)
 
 
 def coordinate_columns(table: Table, scaling: Scaling) -> list[int]:
@@ -19,8 +26,13 @@ def coordinate_columns(table: Table, scaling: Scaling) -> list[int]:
         return [0, 1][:dim]
     crs = table.options.get("crs")
     prefer_degrees = placement.is_geographic(crs) if crs else placement.projection is not None
-    for system in (DEGREES, PLANE) if prefer_degrees else (PLANE, DEGREES):
-        found = [[index for index, word in enumerate(table.words) if word in words] for words in system[:dim]]
+    for system in (_DEGREES, _PLANE) if prefer_degrees else (_PLANE, _DEGREES):
+        found = [[index for index, axis in enumerate(table.axes) if axis == name] for name in system[:dim]]
+        # R heads its row numbers X when it reads them back.
+        found = [
+            [index for index in matches if len(matches) == 1 or table.holds(index) != "serials"]
+            for matches in found
+        ]
         if all(len(matches) == 1 for matches in found):
             return [matches[0] for matches in found]
     return []
@@ -37,11 +49,11 @@ def choose_columns(table: Table, time: int | None, scaling: Scaling) -> list[int
     if len(chosen) <= dim:
         kinds = {index: table.holds(index) for index in range(len(table.header)) if index != time}
         axes = coordinate_columns(table, scaling)
-        if not axes and not _COORDINATES & set(table.words):
+        if not axes and not any(table.axes):
             # With no headings to go by, only a table of just x, y and value is plain.
             plain = list(kinds) if len(kinds) == dim + 1 else [i for i in kinds if kinds[i] == "numbers"]
             axes = plain[:dim] if len(plain) == dim + 1 else []
-        value = chosen or _value_columns(table, {i: kinds[i] for i in kinds if i not in axes}, scaling)
+        value = chosen or _value_columns(table, {i: kinds[i] for i in kinds if i not in axes}, axes, scaling)
         if not axes or len(value) != 1:
             example = '["x", "value"]' if dim == 1 else '["x", "y", "value"]'
             raise InputError(
@@ -54,28 +66,28 @@ def choose_columns(table: Table, time: int | None, scaling: Scaling) -> list[int
     return chosen
 
 
-def _value_columns(table: Table, kinds: dict[int, str], scaling: Scaling) -> list[int]:
+def _value_columns(table: Table, kinds: dict[int, str], axes: list[int], scaling: Scaling) -> list[int]:
     """The columns that could best be the measurement, with a warning if the choice is a close one."""
-    if named := [index for index in kinds if table.words[index] == "value"]:
+    if named := [index for index in kinds if table.words[index] == "value" and kinds[index] != "serials"]:
         return named
-    numbers, truths, unlikely = list[int](), list[int](), list[int]()
+    groups: dict[str, list[int]] = {kind: [] for kind in ("numbers", "truths", "flawed", "unlikely")}
     for index, kind in kinds.items():
-        if scaling.domain.dim == 2 and table.words[index] in _COORDINATES:
-            continue
-        if kind == "serials" or (kind == "numbers" and table.words[index] in TIMES):
-            unlikely.append(index)
-        elif kind in ("numbers", "truths"):
-            (numbers if kind == "numbers" else truths).append(index)
-    best = numbers or truths or unlikely
+        if kind == "serials" or (kind in groups and _DESCRIBING.fullmatch(table.words[index])):
+            kind = "unlikely"
+        if kind in groups and not (scaling.domain.dim == 2 and table.axes[index]):
+            groups[kind].append(index)
+    best = next(filter(None, groups.values()), [])
+    if len(best) != 1:
+        return best
     # Serial numbers usually come first, and T is as often a temperature as a time.
-    doubtful = [
-        index for index in unlikely if table.words[index] == "t" or (index and kinds[index] == "serials")
-    ]
-    rivals = [index for index in truths + doubtful if index not in best]
-    if len(best) == 1 and (rivals or best == unlikely):
-        doubt = (
-            f"and not {table.title(rivals[0])}" if rivals else "though it looks like serial numbers or times"
-        )
+    doubtful = [i for i in groups["unlikely"] if table.words[i] == "t" or (i and kinds[i] == "serials")]
+    rivals = [index for index in groups["truths"] + groups["flawed"] + doubtful if index not in best]
+    cells = table.cells(best[0])
+    leading = (
+        best[0] < min(axes, default=0) and all(map(str.isdigit, cells)) and len(set(cells)) == len(cells)
+    )
+    if rivals or leading or best == groups["unlikely"]:
+        doubt = f"and not {table.title(rivals[0])}" if rivals else "though it looks like labels or times"
         scaling.warnings.append(
             f"{table.path.name}: the values are taken from {table.title(best[0])}, {doubt}. "
             f"To settle it, name the column in {table.key}.columns."
@@ -85,12 +97,11 @@ def _value_columns(table: Table, kinds: dict[int, str], scaling: Scaling) -> lis
 
 def crs_of(table: Table, axes: list[int], scaling: Scaling) -> str | None:
     """The reference system of these coordinate columns; None for that of the domain's file."""
-    words = [table.words[index] for index in axes]
-    if len(axes) == 2 and words[0] in DEGREES[1] and words[1] in DEGREES[0]:
+    names = tuple(table.axes[index] for index in axes)
+    if names == _DEGREES[::-1]:
         raise InputError(f"{table.key}.columns must give longitude before latitude.")
-    in_degrees = len(axes) == 2 and words[0] in DEGREES[0] and words[1] in DEGREES[1]
     crs = table.options.get(
-        "crs", LON_LAT if in_degrees and not scaling.placement.is_geographic(None) else None
+        "crs", LON_LAT if names == _DEGREES and not scaling.placement.is_geographic(None) else None
     )
     scaling.compare_systems(table.path, crs)
     return crs

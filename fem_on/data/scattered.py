@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +21,7 @@ from fem_on.errors import InputError
 from fem_on.geometry import Locator, Mesh
 from fem_on.wording import place
 
-# These four limits were set by judgement.
+# These limits were set by judgement.
 # In mean spacings: how far a measurement is taken to hold outside the outermost ones, and among them.
 _MARGIN, _WIDEST_BLANK = 0.75, 3.0
 # As a share of the domain's size: how far interpolation is trusted between transects or clusters.
@@ -28,6 +29,10 @@ _BRIDGE = 0.15
 # A triangle that leads away from the domain is dropped if it is this many times as long as is usual over it.
 _LONGEST_REACH = 5.0
 _FEWEST_CELLS = 4
+# A place this many times as far from the domain as the nearest ones would cost Qhull its precision.
+_REMOTE = 100.0
+# Headings of columns by which rows at one place are different things, and not replicates.
+_KINDS = ("depth", "species", "taxon", "scientificname", "parameter", "param", "variable", "unit")
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,7 +127,11 @@ class Stations:
                     f"file's, set {self._key}.crs."
                 )
             scaling.warnings.append(f"{path.name}: {fault}. Such places are left out ({(~placed).sum():,}).")
-        mesh = _joined(points[placed], path)
+        low, high = scaling.domain.bounds
+        distances = np.linalg.norm(points[placed] - (low + high) / 2, axis=1)
+        nearest = np.median(np.sort(distances)[: 4 * _FEWEST_CELLS]) if len(distances) else 0
+        kept = np.flatnonzero(placed)[distances <= _REMOTE * max(nearest, *(high - low))]
+        mesh = _joined(points[kept], path)
         # A station far away, such as one at 0, 0, must not widen the spacing nor draw triangles over blanks.
         near = scaling.is_near(mesh.points)[mesh.cells].all(axis=1)
         spacing = _mean_spacing(mesh, near) if near.sum() >= _FEWEST_CELLS else _mean_spacing(mesh, None)
@@ -132,7 +141,13 @@ class Stations:
         used, renumbered = np.unique(cells, return_inverse=True)
         mesh = Mesh(mesh.points[used], renumbered.reshape(cells.shape))
         network = Network(mesh, _MARGIN * spacing, _WIDEST_BLANK * spacing, self._bridge)
-        return network, np.flatnonzero(placed)[used]
+        placed[kept[used]] = False
+        if (strays := placed & ~scaling.is_near(points)).any():
+            scaling.notes.append(
+                f"{path.name}: places too far from the domain to play a part are left out "
+                f"({strays.sum():,}), such as {place(places[strays.argmax()])}."
+            )
+        return network, kept[used]
 
 
 def open_table(path: Path, key: str, options: Mapping[str, Any], scaling: Scaling) -> Stack:
@@ -163,12 +178,18 @@ def open_table(path: Path, key: str, options: Mapping[str, Any], scaling: Scalin
         averaged = (
             f"{path.name}: values at the same place are averaged, which merges {repeats:,} rows into others."
         )
-        clock = None if "time_column" in options else table.named(*TIMES)
-        if clock is not None and len(set(table.cells(clock))) > 1:
-            scaling.warnings.append(
-                f"{averaged} For a field that changes in time, set {key}.time_column = {table.title(clock)}; "
-                'to keep the averages, time_column = "none".'
-            )
+        sites = list(map(tuple, places[known].tolist()))
+        for column in () if "time_column" in options else map(table.named, (*TIMES, *_KINDS)):
+            if column is not None and len(
+                {*zip(sites, compress(table.cells(column), known), strict=True)}
+            ) > len({*sites}):
+                mend = (
+                    f"For a field that changes in time, set {key}.time_column = {table.title(column)}"
+                    if table.words[column] in TIMES
+                    else f"They differ in {table.title(column)}, so keep only the rows that you mean"
+                )
+                scaling.warnings.append(f'{averaged} {mend}; to keep the averages, set time_column = "none".')
+                break
         else:
             scaling.notes.append(averaged)
     if time is not None and min(map(len, rows)) <= dim and known.any():

@@ -1,11 +1,13 @@
 """A table as its header and its rows of data, from a text file, a workbook or a layer of points."""
 
 import re
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
 from pathlib import Path
+from statistics import mode
 from typing import Any
 
 import numpy as np
@@ -20,22 +22,31 @@ from fem_on.data.cells import (
     is_number,
     is_value,
     read_text_sheet,
-    read_workbook,
     to_numbers,
 )
 from fem_on.data.dates import Stamp, is_date, parse_dates
 from fem_on.data.detection import format_of
 from fem_on.data.scaling import Scaling
+from fem_on.data.workbook import read_workbook
 from fem_on.errors import InputError
 from fem_on.wording import listed, shown, suggestion
 
-PLANE = (("x", "easting", "east", "utmx", "xcoord"), ("y", "northing", "north", "utmy", "ycoord"))
-DEGREES = (("lon", "long", "lng", "longitude", "decimallongitude"), ("lat", "latitude", "decimallatitude"))
+# The headings of each coordinate: those that are enough as they stand, and those that need their partner.
+_AXES = {
+    "x": ("x|easting|east|utmx|xcoord", "(utm)?e|rechtswert"),
+    "y": ("y|northing|north|utmy|ycoord", "(utm)?n|hochwert"),
+    "lon": ("lon|long|lng|longitude|decimallongitude", r"longitud\w*|l(ä|ae)nge(ngrad)?"),
+    "lat": ("lat|latitude|decimallatitude", r"latitud\w*|breite(ngrad)?"),
+}
 _LABEL = re.compile(
     r"|unnamed\d*|index|no|nr|row|rownames?|[fogu]?id\d*"
     r"|(object|gbif|station|stn|site|sample|point|plot|record|transect|cast|tag)(id|no|nr|num|number|code)?"
 )
 _TOTAL = re.compile(r"(grand |sub-?)?(totals?|totale|sum|summe|gesamt|mean|average)\W*", re.IGNORECASE)
+_STATISTIC = re.compile(
+    r"(min(imum)?|max(imum)?|median|sd|st(an)?d(ard)?\W*(dev\w*)?|stdev)\W*", re.IGNORECASE
+)
+_LETTERS = {**TRUTH, "t": "1", "f": "0", "y": "1", "n": "0", "1": "1", "0": "0"}
 _TIME_UNIT = re.compile(r"(?:^|[\W_])(s|sec|min|h|hr|d|yr|(?:second|minute|hour|day|week|month|year)s?)\W*$")
 _KML_STYLE = ("altitudeMode", "tessellate", "extrude", "visibility", "drawOrder", "icon", "begin", "end")
 # How many rows are searched for the header, and how many show what a column holds.
@@ -66,6 +77,11 @@ class Table:
     @cached_property
     def words(self) -> list[str]:
         return [_word(cell) for cell in self.header]
+
+    @cached_property
+    def axes(self) -> list[str]:
+        """For each column, the coordinate that its heading names: "x", "y", "lon", "lat" or ""."""
+        return _axes(self.header)
 
     @cached_property
     def lines(self) -> list[int]:
@@ -101,7 +117,7 @@ class Table:
         return [row.cells[index] if index < len(row.cells) else "" for row in self.rows]
 
     def holds(self, index: int) -> str:
-        """What most of a column holds: "numbers", "truths" or "text".
+        """What most of a column holds: "numbers", "truths", "text", or "flawed" numbers such as <2.
 
         Columns that only name the rows are "labels" by their heading, or "serials" by their numbers.
         """
@@ -109,12 +125,13 @@ class Table:
         cells = list(islice((cell for cell in column if cell.lower() not in MISSING), _SAMPLE))
         if _LABEL.fullmatch(self.words[index]) and any(self.header):
             return "labels"
-        if re.search(r"[\W_](?i:id)$|[a-z]I[Dd]$", self.header[index]):
+        if re.search(r"[\W_](?i:id)$|[a-z]I[Dd]$|^\.\.\.\d+$", self.header[index]):
             return "labels"
-        if cells and all(cell.lower() in TRUTH for cell in cells):
-            return "truths"
         if 2 * sum(map(is_number, cells)) <= len(cells):
-            return "text"
+            if cells and all(cell.lower() in _LETTERS for cell in cells):
+                return "truths"
+            flawed = sum(bool(re.match(r"=|[<>~\u2264\u2265]? ?[-+]?[\d.,]+ ?[^\d\s]*$", c)) for c in cells)
+            return "flawed" if 2 * flawed > len(cells) else "text"
         if len(set(cells)) == len(cells) >= _FEWEST_SERIALS and all(
             re.fullmatch(r"[0-9]{1,18}(\.0)?", c) for c in cells
         ):
@@ -126,7 +143,11 @@ class Table:
     def numbers(self, *indices: int) -> Floats:
         """One column as numbers, or several side by side; NaN where missing, and 1 or 0 for true or false."""
         columns = [self.cells(index) for index in indices]
-        cells = [TRUTH.get(cell.lower(), cell) for row in zip(*columns, strict=True) for cell in row]
+        for column in columns:
+            # Among counts, "present" is not 1.
+            if all(cell.lower() in _LETTERS or cell.lower() in MISSING for cell in column):
+                column[:] = [_LETTERS.get(cell.lower(), cell) for cell in column]
+        cells = [cell for row in zip(*columns, strict=True) for cell in row]
         lines = [line for line in self.lines for _ in indices]
         decimal, doubt = self.options.get("decimal"), self.separator == ";"
         numbers = to_numbers(cells, lines, self.path, self.key, decimal, doubt)
@@ -164,7 +185,7 @@ def read_table(
     """
     format = format_of(path)
     if format == "workbook":
-        sheet = read_workbook(path, options.get("sheet"), key, least)
+        sheet = read_workbook(path, options.get("sheet"), key, least, scaling)
     elif format == "text":
         sheet = read_text_sheet(path, least)
     else:
@@ -172,17 +193,16 @@ def read_table(
     header, rows = _header_and_body(sheet.rows, names, least, scaling.domain.dim)
     if not rows:
         first = f" It begins {shown(' '.join(sheet.rows[0].cells))}." if sheet.rows else ""
-        raise InputError(
-            f"{path} has no rows with {least} columns of numbers, as the places and values need.{first}"
-        )
+        raise InputError(f"{path} has no rows with the numbers of a place and a value.{first}")
     plain = [row for row in rows if not row.mark] or rows
     if _has_row_names(header, plain, sheet):
         header = ["", *header]
     header = header or [""] * len(plain[0].cells)
     named = Table(path, key, options, header, plain).holds(0) != "numbers" and len(header) > least
     rows = _without_totals(_without_comments(rows, len(header), least, named, path, scaling), path, scaling)
-    _check_widths(rows, len(header), sheet.separator, path)
-    return Table(path, key, options, header, rows, sheet.separator)
+    table = Table(path, key, options, header, rows, sheet.separator)
+    _check_widths(table, least, scaling)
+    return table
 
 
 def _read_points(path: Path, key: str, scaling: Scaling, options: Mapping[str, Any]) -> Table:
@@ -224,6 +244,23 @@ def _word(cell: str) -> str:
     return re.sub(r"[(\[].*|[ _](m|km|dd|deg|degrees)$|[\W_]", "", _name(cell[:200]))
 
 
+def _axes(header: list[str]) -> list[str]:
+    """Whole headings come first. Failing those, a pair such as POINT_X and POINT_Y, or E and N."""
+    words = list(map(_word, header))
+    parts = [re.split(r"[\W_\d]+", _name(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", cell[:200]))) for cell in header]
+    whole = [next((axis for axis in _AXES if re.fullmatch(_AXES[axis][0], word)), "") for word in words]
+    loose = [""] * len(header)
+    for axis, (plain, paired) in _AXES.items():
+        for index, word in enumerate(words):
+            if re.fullmatch(paired, word) or any(re.fullmatch(plain, part) for part in parts[index]):
+                loose[index] = axis
+    return loose if _has_pair(loose) and not any(whole) and not any(map(is_number, header)) else whole
+
+
+def _has_pair(axes: list[str]) -> bool:
+    return {"x", "y"} <= set(axes) or {"lon", "lat"} <= set(axes)
+
+
 def _count(row: Row) -> int:
     """The values in a row; none in a comment."""
     return 0 if row.mark == "# " else sum(map(is_value, row.cells[bool(row.mark) :]))
@@ -236,15 +273,14 @@ def _header_and_body(
     expected = {_name(name) for name in names if isinstance(name, str)}
 
     def is_header(cells: list[str]) -> bool:
-        words = {_word(cell) for cell in cells}
-        axes = all(words & {*PLANE[axis], *DEGREES[axis]} for axis in range(dim))
+        axes = _has_pair(_axes(cells)) if dim == 2 else bool({"x", "lon"} & set(_axes(cells)))
         return len(cells) >= least and (axes or len(expected & set(map(_name, cells))) > 1)
 
     def is_remark(row: Row) -> bool:
         return not (sum(map(is_number, row.cells)) >= least if row.mark else any(map(is_number, row.cells)))
 
-    top = rows[:_TOP]
-    start = next((index for index, row in enumerate(top) if _count(row) >= least), len(top))
+    start = next((index for index, row in enumerate(rows) if _count(row) >= least), min(len(rows), _TOP))
+    top = rows[: start + _TOP]
     # The nearest header above the numbers; failing that, a title held numbers and the header is below it.
     order = [*range(start - 1, -1, -1), *range(start, len(top))]
     found = next((index for index in order if is_header(top[index].cells)), None)
@@ -260,7 +296,9 @@ def _header_and_body(
     while first < last and is_remark(body[last - 1]):
         last -= 1
     body = [row for row in body[first:last] if row.cells != header]
-    return header, body if any(_count(row) >= least for row in body) else []
+    # Under a header that names the places, the fault of a column of values can be told more exactly.
+    enough = max(least - is_header(header), 1)
+    return header, body if any(_count(row) >= enough for row in body) else []
 
 
 def _has_row_names(header: list[str], rows: list[Row], sheet: Sheet) -> bool:
@@ -296,22 +334,40 @@ def _without_comments(
 
 def _without_totals(rows: list[Row], path: Path, scaling: Scaling) -> list[Row]:
     """A spreadsheet's sums or means of the coordinates would pass for a place."""
-    totals = {row.line for row in rows if _TOTAL.fullmatch(next(filter(None, row.cells)))}
+    labels = {row.line: next(filter(None, row.cells)) for row in rows}
+    uses = Counter(labels.values())  # an animal called Max has many rows
+    totals = {
+        line
+        for line, label in labels.items()
+        if _TOTAL.fullmatch(label) or (uses[label] == 1 and _STATISTIC.fullmatch(label))
+    }
     if not totals or 2 * len(totals) >= len(rows):  # then the word labels the measurements themselves
         return rows
     scaling.notes.append(
-        f"{path.name}: rows of totals or means are left out, the first on line {min(totals)}."
+        f"{path.name}: rows of totals or statistics are left out, the first on line {min(totals)}."
     )
     return [row for row in rows if row.line not in totals]
 
 
-def _check_widths(rows: list[Row], width: int, separator: str, path: Path) -> None:
-    """Refuse a row whose cells may have shifted into other columns."""
-    for line, cells, _ in rows:
+def _check_widths(table: Table, least: int, scaling: Scaling) -> None:
+    """Refuse a row whose cells have shifted into other columns, and doubt one whose cells may have."""
+    width, separator, shifted = len(table.header), table.separator, []
+    # A shift shows in the last column: one of numbers is left empty, or one of remarks gets a number.
+    ends_in_number = 2 * sum(map(is_number, table.cells(width - 1)[:_SAMPLE])) > len(table.rows[:_SAMPLE])
+    usual = mode(len(row.cells) for row in table.rows)
+    for line, cells, _ in table.rows:
         # Between spaces, there is no telling which cell is the missing one.
         if any(cells[width:]) or (len(cells) < width and separator == " "):
             hint = "Write NA for a missing one." if len(cells) < width else "Put names with spaces in quotes."
-            hint = "Put numbers with decimal commas in quotes." if separator == "," else hint
+            hint = "Put names and numbers with commas in quotes." if separator == "," else hint
             raise InputError(
-                f"{path}, line {line} has {len(cells)} cells, where the table has {width}. {hint}"
+                f"{table.path}, line {line} has {len(cells)} cells, where the table has {width}. {hint}"
             )
+        short, long = least <= len(cells) < min(usual, width), len(cells) > max(usual, width)
+        if (short and ends_in_number) or (long and is_number(cells[width - 1]) and not ends_in_number):
+            shifted.append(line)
+    if shifted:
+        scaling.warnings.append(
+            f"{table.path.name}: some rows do not have {width} cells ({len(shifted):,}, the first on line "
+            f"{shifted[0]}), so their values may be in the wrong columns. Give each row all its cells."
+        )

@@ -2,6 +2,7 @@
 
 import re
 from datetime import date
+from zipfile import ZipFile
 
 import numpy as np
 import pytest
@@ -41,6 +42,8 @@ VARIANTS = {
         "place", ["Bay", '"North bay', "Bay", 'net of 5"', "Bay"] * 5, separator="\t"
     ),
     "stray quotes among commas": with_column("place", ["Bay", '"North bay', 'Bay"', "Bay", "Bay"] * 5),
+    "a quote left open in every row": with_column("place", ['"Bay'] * 25),
+    "quotes in two cells of a row": with_column("place,net", ['"Bay,5"', "Bay,6 in", "Bay,7 in"] * 9),
     "line breaks in quotes": with_column("remark", ['"calm,\nwarm"', "", "", '"a\n\nb"', ""] * 5),
     "tabs and cells with spaces": with_column("place", ["Net 4 at 12 m 3 km out"] * 25, separator="\t"),
     "commas and cells with spaces": with_column("place", ["Net 4 at 12 m 3 km out"] * 25),
@@ -51,6 +54,16 @@ VARIANTS = {
     "row names from R": with_column("", [f'"{n}"' for n in range(25)]).lstrip(","),
     "row names among semicolons": with_column("", range(25), separator=";").lstrip(";").replace(".", ","),
     "serial numbers": with_column("Probe", range(101, 126)),
+    "row numbers that R has read back": with_column("X", range(25)),
+    "row numbers that readr has read back": with_column("...1", range(25, 5000, 177)[::-1]),
+    "numbers that describe the sample": with_column("haul", [1, 2, 3, 4, 5] * 5),
+    **{
+        header: table_text(lattice()[:, ::-1], plane(lattice()), header)
+        for header in ("N,E,food", "POINT_Y,POINT_X,food", "UTM_N,UTM_E,food", "latitud,longitud,food")
+    },
+    "a long preamble": "/* Station 1 of 2\n" * 300 + TABLE,
+    "errors of a spreadsheet": TABLE + "0.1,0.1,#DIV/0!\n0.2,0.1,n.d.\n",
+    "rows of statistics": NAMED + "\nMax,0.5,0.5,4.5\nSD,0.35,0.35,0.8\n",
     "clean": TABLE,
     "utf-16 with tabs": TABLE.replace(",", "\t").encode("utf-16"),
     "mark and crlf": "\ufeff" + TABLE.replace("\n", "\r\n"),
@@ -83,6 +96,7 @@ def test_tables_as_people_save_them(tmp_path, name):
     [
         (TABLE + "0.1,0.1,<2\n", "line 27: '<2' is not a number"),
         (TABLE + "about 0,0,75\n", "line 27: 'about 0' is not a number"),
+        (TABLE + "0.1,0.1,present\n", "line 27: 'present' is not a number"),
         (TABLE + "0.1,0.1,inf\n", "line 27.*not finite"),
         (TABLE + "0.1,0.1,2,5\n", "line 27 has 4 cells"),
         (TABLE.replace("0.0,0.0", '"0.0,0.0'), "line 14.*not a number"),
@@ -201,7 +215,9 @@ def test_true_and_false_are_a_field_and_serial_numbers_are_not(tmp_path):
     assert said(problem.notes, "from 'x' and 'y', and the values from 'present'")
 
 
-@pytest.mark.parametrize("strays", [[[-900, 0]], [[-3, -2]], lattice((-60, 0), (-59, 1), 12)], ids=range(3))
+@pytest.mark.parametrize(
+    "strays", [[[-900, 0]], [[-1e9, 0]], [[-3, -2]], lattice((-60, 0), (-59, 1), 12)], ids=range(4)
+)
 def test_far_stations_do_not_cover_the_domain(tmp_path, strays):
     points = np.vstack([lattice(low=(0.2, -0.5), count=15), strays])
     with pytest.raises(InputError, match=r"has no data for 6\d"):
@@ -238,6 +254,67 @@ def test_a_workbook(tmp_path):
         from_file(tmp_path, None, name="June.xlsx")
     with pytest.raises(InputError, match="damaged"):
         from_file(tmp_path, (tmp_path / "May.xlsx").read_bytes()[:900], name="cut.xlsx")
+
+
+def from_workbook(folder, change):
+    """TABLE on a sheet, after `change` to that sheet."""
+    import openpyxl
+
+    book = openpyxl.Workbook()
+    for row in (["x", "y", "food"], *np.column_stack([lattice(), plane(lattice())]).tolist()):
+        book.active.append(row)
+    change(book.active)
+    book.save(folder / "a.xlsx")
+    return from_file(folder, None, name="a.xlsx")
+
+
+def typed_as_text(sheet):
+    sheet["A2"], sheet["C2"], sheet["C3"] = "\u22120,5", "'3,5", " 3,75\u00a0"
+
+
+def under_a_merged_heading(sheet):
+    sheet.insert_rows(1)
+    sheet["A1"], sheet["C1"] = "Position", "food"
+    sheet.merge_cells("A1:B1")
+    sheet.merge_cells("C1:C2")
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        typed_as_text,
+        under_a_merged_heading,
+        lambda sheet: [sheet.merge_cells(f"B{line}:B{line + 4}") for line in range(2, 27, 5)],
+        lambda sheet: setattr(sheet.parent.copy_worksheet(sheet), "sheet_state", "hidden"),
+        lambda sheet: sheet.parent.create_sheet("Cover", 0).append([2024, 25, date(2024, 5, 1)]),
+    ],
+    ids=["text", "merged heading", "merged places", "hidden sheet", "cover sheet"],
+)
+def test_workbooks_as_people_keep_them(tmp_path, change):
+    problem = from_workbook(tmp_path, change)
+    np.testing.assert_allclose(problem.stimulant(lattice()), plane(lattice()))
+    assert said(problem.notes, "'food'. 25 of 25 rows") and not problem.warnings
+
+
+def test_what_a_workbook_leaves_in_doubt(tmp_path):
+    hidden = from_workbook(tmp_path, lambda sheet: sheet.row_dimensions.group(4, 5, hidden=True))
+    assert said(hidden.warnings, r"hidden .* \(2, the first on line 4")
+    with pytest.raises(InputError, match=r"line 27.*decimals or thousands"):
+        from_workbook(tmp_path, lambda sheet: sheet.append([0.1, 0.1, "1,234"]))
+
+
+@pytest.mark.parametrize("saved", ["", "0", "7"])
+def test_formulas_are_read_only_with_their_results(tmp_path, saved):
+    with pytest.raises(InputError, match=r"line 27: '=3\+4' is a formula with no saved result"):
+        from_workbook(tmp_path, lambda sheet: [sheet.append([x, 0.1, "=3+4"]) for x in (0.1, 0.2, 0.3)])
+    with ZipFile(tmp_path / "a.xlsx") as old, ZipFile(tmp_path / "b.xlsx", "w") as new:
+        for name in old.namelist():
+            new.writestr(name, re.sub(rb"</f><v ?(/>|></v>)", f"</f><v>{saved}</v>".encode(), old.read(name)))
+    if saved == "7":
+        assert from_file(tmp_path, None, name="b.xlsx").stimulant(np.array([[0.2, 0.1]])) == pytest.approx(7)
+    else:
+        with pytest.raises(InputError, match="no saved result"):
+            from_file(tmp_path, None, name="b.xlsx")
 
 
 @pytest.mark.parametrize("name", ["a.gpkg", "a.shp", "b.geojson", "a.kml"])
@@ -277,6 +354,21 @@ def test_a_layer_of_points(tmp_path, name):
 def test_an_unlikely_column_is_taken_last_and_with_a_warning(tmp_path, heading, cells):
     assert said(from_file(tmp_path, with_column(heading, cells, "x,y")).warnings, f"from '{heading}', though")
     assert said(from_file(tmp_path, with_column(heading, cells)).notes, "the values from 'food'")
+
+
+@pytest.mark.parametrize(
+    ("content", "warning"),
+    [
+        (with_column("Probe", [n * 7919 % 1000 for n in range(25)], "x,y"), "'Probe', though"),
+        (with_column("chl", ["<2", "<2", 3.5] * 9), "from 'food', and not 'chl'"),
+        (with_column("seen", "TF" * 13), "from 'food', and not 'seen'"),
+        (with_column("id", range(25)) + "0.1,0.1,3\n", "do not have 4 cells .*line 27"),
+        (with_column("species", ["cod"] * 25) + "ling,0,0,4\n", "averaged.*differ in 'species'"),
+    ],
+    ids=["labels", "censored", "letters", "short row", "two species"],
+)
+def test_a_reading_that_may_be_wrong_is_a_warning(tmp_path, content, warning):
+    assert said(from_file(tmp_path, content).warnings, warning)
 
 
 def test_transects_that_run_past_the_domain_still_cover_it(tmp_path):

@@ -1,0 +1,87 @@
+"""The cells of an .xlsx workbook, as its author sees them."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+from xml.etree.ElementTree import iterparse
+
+from fem_on.data.cells import Row, Sheet, as_cell, is_value
+from fem_on.data.scaling import Scaling
+from fem_on.errors import InputError
+from fem_on.wording import listed, shown
+
+# A cover sheet often has a date or a number or two, but fewer rows of them than this.
+_FEWEST_ROWS = 3
+
+
+def read_workbook(path: Path, name: str | None, key: str, least: int, scaling: Scaling) -> Sheet:
+    """The sheet that is named, or the only one with rows of `least` values."""
+    import openpyxl
+
+    try:
+        with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
+            book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
+            sheets = {
+                sheet.title: _contents(sheet)
+                for sheet in book.worksheets
+                if name is None or sheet.title.strip().casefold() == name.strip().casefold()
+            }
+    except Exception:  # openpyxl passes on whatever its zip and XML parsers raise
+        raise InputError(f"{path} is damaged or cut short, and cannot be read as a workbook.") from None
+    if not sheets:
+        raise InputError(f"{path} has no sheet {shown(name)}. It has {listed(book.sheetnames)}.")
+    ranks = {}
+    for title, (rows, _) in sheets.items():
+        count = sum(sum(map(is_value, row.cells)) >= max(least, 2) for row in rows[:1000])
+        ranks[title] = (count >= _FEWEST_ROWS, count > 0, book[title].sheet_state == "visible")
+    title, *others = best = [title for title, rank in ranks.items() if rank == max(ranks.values())]
+    if others:
+        raise InputError(f"{path} has several sheets of numbers: {listed(best)}. Name one in {key}.sheet.")
+    if len(sheets) > 1:
+        scaling.notes.append(f"{path.name}: the sheet {shown(title)} is read. For another, set {key}.sheet.")
+    rows, hidden = sheets[title]
+    if hidden:
+        scaling.warnings.append(
+            f"{path.name}: rows that are hidden or filtered out are read too ({len(hidden):,}, the first on "
+            f"line {hidden[0]}). Delete them to leave them out, or show them to confirm them."
+        )
+    width = max((len(row.cells) for row in rows), default=0)
+    return Sheet([Row(row.line, row.cells + [""] * (width - len(row.cells))) for row in rows])
+
+
+def _contents(sheet: Any) -> tuple[list[Row], list[int]]:
+    """The rows that are not blank, and the lines of those that are hidden."""
+    from openpyxl.utils import coordinate_to_tuple, range_boundaries
+
+    sheet.reset_dimensions()  # some programs state a size that would cut the rows short
+    every = enumerate((list(map(as_cell, row)) for row in sheet.values), 1)
+    lines = {line: cells for line, cells in every if any(cells)}
+
+    def put(line: int, column: int, cell: str) -> None:
+        cells = lines.setdefault(line, [])
+        cells += [""] * (column - len(cells))
+        cells[column - 1] = cell
+
+    hidden, formulas = list[int](), list[tuple[str, str, str | None]]()
+    # openpyxl tells of these only if it loads the whole workbook, with its charts and pivot tables.
+    with sheet._get_source() as source:
+        for _, part in iterparse(source):
+            tag = part.tag.rpartition("}")[2]
+            if tag == "c" and len(part) and part[0].tag.endswith("}f") and part.get("t", "n") == "n":
+                formulas.append((part.get("r", ""), part[0].text or "...", part.findtext("{*}v")))
+            elif tag == "row":
+                hidden += [int(part.get("r", 0))] * (part.get("hidden") in ("1", "true"))
+                part.clear()
+            elif tag == "mergeCell":
+                column, first, _, last = range_boundaries(part.get("ref"))
+                for cell in lines.get(first, [])[column - 1 : column]:
+                    for line in filter(lines.__contains__, range(first + 1, last + 1)):
+                        put(line, column, cell)
+    # Programs that write formulas without working them out save nothing for each, or 0 for all.
+    worked = len(formulas) < _FEWEST_ROWS or any(result not in (None, "", "0") for *_, result in formulas)
+    for at, formula, result in formulas:
+        if at and not (worked and result):
+            line, column = coordinate_to_tuple(at)
+            put(line, column, f"={formula}")
+    rows = [Row(line, lines[line]) for line in sorted(lines)]
+    return rows, [line for line in hidden if line in lines]
