@@ -47,5 +47,5 @@ FIT_KEYS: dict[str, Check] = {
     "crs": values.crs,
     "sheet": values.text,
     "decimal": choice("point", "comma"),
-    "nodata": number(),
+    "nodata": values.nodata,
 }

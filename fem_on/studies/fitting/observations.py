@@ -14,6 +14,7 @@ from fem_on.case.scales import build_scaling
 from fem_on.data.cells import MISSING
 from fem_on.data.columns import coordinate_columns, places_of
 from fem_on.data.dates import elapsed, is_dated
+from fem_on.data.missing import without_fill
 from fem_on.data.scaling import Scaling
 from fem_on.data.table import Table, read_table
 from fem_on.data.units import Units, label
@@ -39,6 +40,8 @@ _HEADINGS = {
     "effort": ("effort",),
     "region": ("region",),
 }
+_VAGUE = (*_TIME_UNITS, "n", "number")
+_RIVALS = {"time": (*_TIME_UNITS, "month"), "count": _HEADINGS["count"]}
 _VALUES = {"counts": "count", "densities": "density"}
 
 
@@ -116,12 +119,26 @@ def read_observations(
                 f'{path.name} has a column for the {role}, which kind = "positions" ignores: each row is one '
                 'individual. For counts, set fit.kind = "counts".'
             )
+    for role in (role for role in ("time", "count") if role in columns and role not in named):
+        # A day beside a month is no time from the start, and a "number" beside a "catch" may be a label.
+        rivals = [k for k in map(table.named, _RIVALS[role]) if k is not None and k not in taken.values()]
+        if table.words[columns[role]] in _VAGUE and (
+            rivals or (role == "count" and table.holds(columns[role]) == "serials")
+        ):
+            scaling.warnings.append(
+                f"{path.name}: the {role} is taken from {table.title(columns[role])} alone, which may mean "
+                f"something else here. To settle it, set fit.columns.{role}. {table.contents}"
+            )
 
     ones, lines = np.ones(len(table.lines)), np.array(table.lines)
     times = _times(table, columns["time"], scaling)
     points = places_of(table, places, scaling) if places else np.full((len(ones), len(axes)), np.nan)
-    values = table.numbers(columns[value]) if value else ones
-    effort = table.numbers(columns["effort"]) if "effort" in columns else ones
+    values, effort = (
+        without_fill(table.numbers(columns[role]), path.name, "fit", options, scaling)
+        if role in columns
+        else ones
+        for role in (value or "", "effort")
+    )
     regions = _regions(table, columns.get("region"), problem)
     moved, distances = _afloat(points, scaling)
     faults = {
@@ -131,7 +148,7 @@ def read_observations(
         "a region that [regions] does not have": regions == -2,
         "no place": (regions == -1) & ~np.isfinite(points).all(axis=1),
         "a place well outside the domain": (regions == -1) & (distances > _JUST_ASHORE),
-        f"no {value}": np.isnan(values) | (values == options.get("nodata", np.nan)),
+        f"no {value}": np.isnan(values),
         # Noise can make a measured density negative, but not by as much as the largest one.
         f"a negative {value}": values < (0 if kind == "counts" else -np.nanmax(values, initial=0)),
         "a count that is not a whole number": (kind == "counts") & (np.abs(values - values.round()) > 1e-6),

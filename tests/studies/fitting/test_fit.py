@@ -9,6 +9,7 @@ from scipy import stats
 
 import fem_on
 from fem_on import Case, InputError, Interrupted, SolveError
+from fem_on.case.fitting import FIT_KEYS
 from fem_on.cli import main
 from fem_on.geometry import shape
 from fem_on.studies import runs
@@ -115,12 +116,25 @@ def test_rows_are_moved_or_left_out_and_never_silently(tmp_path):
         "2024-06-01,33.5,-0.5,4,1",
         "2024-05-03,33.5,-0.5,,1",
     ]
-    bad += ["2024-05-03,33.5,-0.5,-9999,1", "2024-05-03,33.5,-0.5,2.5,1", "2024-05-03,33.5,-0.5,1,0"]
+    bad += ["2024-05-03,33.5,-0.5,-3,1", "2024-05-03,33.5,-0.5,2.5,1", "2024-05-03,33.5,-0.5,1,0"]
     rows, scaling = read(tmp_path, "date,lon,lat,count,Effort_hours\n" + good + "\n".join(bad), "counts")
     assert rows.times.tolist() == pytest.approx([2] * 8 + [1.5])
     assert scaling.placement.to_file(rows.points[-1:])[0] == pytest.approx([33, -0.5], abs=1e-4)
     assert any("1 places just outside" in note for note in scaling.notes)
-    assert all(f"(line {line})" in scaling.warnings[0] for line in range(11, 18))
+    assert all(f"(line {line})" in scaling.warnings[-1] for line in range(11, 18))
+
+
+def test_fill_values_among_counts(tmp_path):
+    text = "day,lon,lat,count\n" + "".join(f"1,33.5,-0.5,{count}\n" for count in (0, 4, 2, 7, 1, 88, 9999))
+    for nodata, largest in (({}, 88), ({"nodata": [88, 9999]}, 7), ({"nodata": "none"}, 9999)):
+        options = {key: FIT_KEYS[key](value, key) for key, value in nodata.items()}
+        assert read(tmp_path, text, "counts", **options)[0].values.max() == largest
+
+
+def test_a_day_of_the_month_is_doubted_as_the_time(tmp_path):
+    text = "month,day,lon,lat\n5,3,33.5,-0.5\n"
+    assert "set fit.columns.time" in read(tmp_path, text, "positions")[1].warnings[0]
+    assert not read(tmp_path, text, "positions", columns={"time": "day"})[1].warnings
 
 
 @pytest.mark.parametrize(
