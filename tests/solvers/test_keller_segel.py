@@ -126,3 +126,9 @@ def test_multigrid_on_trial_gives_way_to_a_direct_solve(pe1, end, switches, monk
     assert tried.summary["iterations"].get("switches_to_direct", 0) == switches
     assert tried.uptake == pytest.approx(direct.uptake, rel=1e-5)
     assert_invariants(tried)
+
+
+@pytest.mark.parametrize("model", [{}, {"interaction": "neumann"}, {"signal_time": 0.01}])
+def test_steps_keep_growing_once_an_interacting_population_has_settled(model):
+    result = solve("square", "x + y", "1", end=300.0, h=0.06, frames=1, pe1=3.0, pe2=3.0, **model)
+    assert result.summary["resolution"]["steps"] < 100

@@ -153,10 +153,7 @@ class StageSolver:
         self, density: Floats, base: Unknowns, landscape: Floats, time: float, length: float, stale: bool
     ) -> Stage:
         space, edges, energy, coefficients = self._space, self.edges, self._energy, self._coefficients
-        total, last = (
-            space.integral(np.abs(base["density"])),
-            np.inf,
-        )
+        total, last = space.integral(np.abs(base["density"])), np.inf
         source = density
         if self._signal is not None:
             source = base["source"] + self._signal.response(density - base["source"], length)
@@ -190,6 +187,10 @@ class StageSolver:
             # The first iteration has no rate of convergence yet, so it assumes one worse than the last seen.
             self._rate = min(size / last if np.isfinite(last) else max(1.5 * self._rate, _KRYLOV_RTOL), 0.9)
             if size * self._rate / (1 - self._rate) <= self._tolerance:
+                if self._krylov is not None:
+                    # Krylov's residual would reach the density undamped, and grow over long steps.
+                    left = self._solve(residual - self._applied(step, gain, length))
+                    density, step = density + left, step + left
                 unknowns = {"density": density}
                 if "source" in base:
                     unknowns["source"] = source
@@ -227,6 +228,10 @@ class StageSolver:
         change = self.edges.change(self._slopes, step)
         return change if self._krylov is None else change + self._slopes.mobility * self.edges.rise(gain)
 
+    def _applied(self, step: Floats, gain: Floats, length: float) -> Floats:
+        """The Jacobian times a step in the density and in the signal's pull."""
+        return self._inertia * step + length * self.edges.outflow(self._change(step, gain))
+
     def _step(self, residual: Floats, length: float) -> tuple[Floats, Floats, Floats]:
         """The Newton step in the density, in the signal's source, and in the signal's pull."""
 
@@ -235,8 +240,7 @@ class StageSolver:
             return step, trail, self._energy.attraction(trail)
 
         def jacobian(step: Floats) -> Floats:
-            change = self._change(step, follow(step)[2])
-            return self._inertia * step + length * self.edges.outflow(change)
+            return self._applied(step, follow(step)[2], length)
 
         if self._krylov is None:
             return follow(self._solve(residual))
