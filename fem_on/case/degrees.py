@@ -15,14 +15,22 @@ def check_formula(formula: Formula, key: str, scaling: Scaling) -> None:
                 "and y."
             )
         return
-    for axis, name in enumerate("xy"):
-        for value in formula.landmarks(name):
-            if looks_like_degrees(value, axis, scaling):
-                scaling.warnings.append(
-                    f"{key} measures {name} from {value:g}, which looks like degrees, but x and y are "
-                    f"{case_unit(scaling)}. For degrees, write lon and lat."
-                )
-                return
+    marks = [formula.landmarks(name) for name in "xy"]
+    straight, swapped = (
+        [
+            (name, value)
+            for axis, name, values in zip(axes, "xy", marks, strict=True)
+            for value in values
+            if looks_like_degrees(value, axis, scaling)
+        ]
+        for axes in ((0, 1), (1, 0))
+    )
+    # Latitude first is told from chance only when both numbers fit.
+    for name, value in (straight or swapped * (len(dict(swapped)) == 2))[:1]:
+        scaling.warnings.append(
+            f"{key} measures {name} from {value:g}, which looks like degrees, but x and y are "
+            f"{case_unit(scaling)}. For degrees, write lon and lat."
+        )
 
 
 def looks_like_degrees(value: float, axis: int, scaling: Scaling) -> bool:

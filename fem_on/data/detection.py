@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Literal
 
 from fem_on.errors import InputError
+from fem_on.geometry.readers.gdal import open_raster
 from fem_on.text import is_text, require_file
 
 type Format = Literal["text", "workbook", "text grid", "netcdf", "gdal"]
@@ -20,15 +21,13 @@ _REFUSED = {
     b"PAR1\x15": "is a Parquet file. Write it as CSV",
     b"%PDF": "is a PDF document. Export the data as CSV or GeoTIFF",
 }
-# JSON, XML, and the header of Surfer's grids.
-_STRUCTURED = re.compile(r"\s*(\{|<[?a-z]|DSAA\s)", re.IGNORECASE)
+# JSON, XML, and the headers of Surfer's grids and MapInfo's layers.
+_STRUCTURED = re.compile(r"\s*(\{|<[?a-z]|DSAA\s|!table\s|version \d+\s+charset)", re.IGNORECASE)
 
 
 def format_of(path: Path) -> Format:
     """Whatever is not known here is left to GDAL, as a raster or a layer of points."""
-    if path.is_dir():  # ArcInfo grids and geodatabases are folders
-        if not any(path.glob("[hH][dD][rR].[aA][dD][fF]")) and path.suffix.lower() != ".gdb":
-            raise InputError(f"{path} is a folder. Name a file in it, or several with a pattern under files.")
+    if path.is_dir():  # an ArcInfo grid, a geodatabase, or several layers
         return "gdal"
     require_file(path)
     try:
@@ -43,18 +42,22 @@ def format_of(path: Path) -> Format:
         return "netcdf"
     if head.startswith(b"PK\x03\x04"):
         return _zipped(path)
-    if (
-        head.startswith((b"II*\0", b"MM\0*"))
-        or not is_text(head)
-        or (path.with_suffix(".hdr").exists() and path.suffix.lower() not in (".csv", ".txt"))
-    ):
+    if head.startswith((b"II*\0", b"MM\0*")) or not is_text(head):
         return "gdal"
     text = head.replace(b"\0", b"").decode("ascii", "ignore")
     if re.match(r"\s*<(!doctype )?html", text, re.IGNORECASE):
         raise InputError(f"{path} is a web page, as a failed download leaves. Download the data again.")
     if re.search(r"ncols\s+[0-9]|\bcols:\s*[0-9]+\s*$", text, re.IGNORECASE | re.MULTILINE):
         return "text grid"
-    return "gdal" if _STRUCTURED.match(text) else "text"
+    return "gdal" if _STRUCTURED.match(text) or _is_raster(path) else "text"
+
+
+def _is_raster(path: Path) -> bool:
+    """Many rasters have a header of text, as R's .grd has. GDAL also takes a table of x, y and z for one."""
+    if path.suffix.lower() not in (".csv", ".tsv", ".txt", ".xyz"):
+        with suppress(InputError), open_raster(path) as (file, _):
+            return file.driver != "XYZ"
+    return False
 
 
 def _zipped(path: Path) -> Format:
@@ -63,6 +66,4 @@ def _zipped(path: Path) -> Format:
         names = archive.namelist()
     if "xl/workbook.bin" in names or "content.xml" in names:
         raise InputError(f"{path} is a spreadsheet in a format that is not read. Save it as .xlsx or CSV.")
-    if len(names) == 1 and Path(names[0]).suffix.lower() in (".csv", ".tsv", ".txt", ".nc"):
-        raise InputError(f"{path} is a zip file, and only a layer of points is read from one. Unzip it.")
     return "workbook" if "xl/workbook.xml" in names or path.suffix.lower() == ".xlsx" else "gdal"

@@ -41,7 +41,7 @@ def open_with_gdal(path: Path, key: str, options: Mapping[str, Any], scaling: Sc
             unit = file.units[bands[0] - 1] or None
     except UnknownFormat:
         return None
-    _note_system(path, grid, key, scaling)
+    note_system(path, grid.crs, key, scaling)
 
     def read_bands(indices: Sequence[int]) -> list[Source]:
         with open_raster(path, options.get("field")) as (file, _):
@@ -92,9 +92,9 @@ def _choose_bands(
     return [1], [None]
 
 
-def _note_system(path: Path, grid: Grid, key: str, scaling: Scaling) -> None:
-    scaling.compare_systems(path, grid.crs)
-    if grid.crs is None and scaling.placement.projection is not None:
+def note_system(path: Path, crs: str | None, key: str, scaling: Scaling) -> None:
+    scaling.compare_systems(path, crs)
+    if crs is None and scaling.placement.projection is not None:
         scaling.notes.append(
             f"{path.name} names no reference system, so it is taken to share the domain's. If not, set "
             f"{key}.crs."
@@ -122,7 +122,7 @@ def open_text_grid(path: Path, key: str, options: Mapping[str, Any], scaling: Sc
         south = header["yllcorner"] if "yllcorner" in header else header["yllcenter"] - dy / 2
         transform = np.array([[dx, 0, west], [0, -dy, south + rows * dy]])
         grid = Grid((columns, rows), transform, options.get("crs") or crs_of(path, None))
-        _note_system(path, grid, key, scaling)
+        note_system(path, grid.crs, key, scaling)
 
         def read(index: int, *window: slice) -> Floats:
             # The format's own default marks missing cells with -9999.

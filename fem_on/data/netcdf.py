@@ -3,8 +3,9 @@
 import re
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ import numpy as np
 from fem_on.arrays import Floats, Integers
 from fem_on.data.coverage import Source, Stack
 from fem_on.data.dates import Stamp
+from fem_on.data.grids import note_system
 from fem_on.data.missing import without_fill
 from fem_on.data.placement import LON_LAT
 from fem_on.data.raster import Grid, read_rasters
@@ -24,12 +26,15 @@ from fem_on.wording import listed, shown
 
 # What a coordinate is, by a pattern for its units, its standard name, its axis or its own name.
 _ROLES = {
-    "lon": r"degrees?_?e(ast)?|(nav_)?lon(gitude)?",
+    "lon": r"degrees?_?e(ast)?|(nav_)?lon(g|gitude)?",
     "lat": r"degrees?_?n(orth)?|(nav_)?lat(itude)?",
     "x": r"x|projection_x_coordinate|grid_longitude|easting",
     "y": r"y|projection_y_coordinate|grid_latitude|northing",
     "time": r".* since .*|t|time",
 }
+_PLAIN = "latitude_longitude"
+# Where R and other programs put a reference system that CF has no attribute for.
+_SYSTEMS = ("crs", "proj4", "proj4string", "proj4_params", "epsg_code", "epsg", "esri_pe_string")
 
 
 @dataclass(frozen=True)
@@ -52,8 +57,8 @@ def open_netcdf(path: Path, key: str, options: Mapping[str, Any], scaling: Scali
     with _opened(path) as (_, dataset):
         name, axes = _choose_variable(dataset, path, key, options, scaling)
         variable = dataset[name]
-        crs = options.get("crs") or _crs(variable, dataset, _role(variable[axes[0]]), path, key, scaling)
-        scaling.compare_systems(path, crs)
+        crs = options.get("crs") or _crs(variable, dataset, variable[axes[0]], path, key, scaling)
+        note_system(path, crs, key, scaling)
         places = [_in_map_unit(variable[axis].squeeze(drop=True), crs, scaling) for axis in axes]
         space = {dimension for place in places for dimension in place.dims}
         if len(space) > 2:
@@ -85,10 +90,15 @@ def _opened(path: Path) -> Iterator[tuple[Any, Any]]:
     with path.open("rb") as file:
         engine = "scipy" if file.read(3) == b"CDF" else "h5netcdf"
     try:
-        with (
-            warnings.catch_warnings(action="ignore"),
-            xarray.open_dataset(path, engine=engine, decode_cf=False, cache=False) as stored,
-        ):
+        with warnings.catch_warnings(action="ignore"), ExitStack() as files:
+            options: Any = {"engine": engine, "decode_cf": False, "cache": False}
+            stored = files.enter_context(xarray.open_dataset(path, **options))
+            if not stored.data_vars and engine == "h5netcdf":  # swaths keep values and places in two groups
+                groups = list(map(files.enter_context, xarray.open_groups(path, **options).values()))
+                names = [name for group in groups for name in group.data_vars]
+                with suppress(ValueError):
+                    if len(set(names)) == len(names):
+                        stored = xarray.merge(groups, compat="override", join="exact")
             decoded = xarray.decode_cf(stored, decode_times=False, decode_timedelta=False)
             # Some files do not mark their coordinates as such. Among data, T is a temperature.
             yield (
@@ -121,7 +131,11 @@ def _choose_variable(
     found: dict[Any, list[str]] = {}
     for name, variable in dataset.data_vars.items():
         roles = {_role(array): axis for axis, array in variable.coords.items() if array.size > 1}
-        mapped = "grid_mapping" in variable.attrs or "crs" in options or scaling.placement.projection is None
+        mapped = (
+            "grid_mapping" in variable.attrs
+            and _mapping(variable, dataset).get("grid_mapping_name") != _PLAIN
+        )
+        mapped = mapped or "crs" in options or scaling.placement.projection is None
         pairs = [("x", "y"), ("lon", "lat")][:: 1 if mapped else -1]
         usable = [pair[: scaling.domain.dim] for pair in pairs if {*pair[: scaling.domain.dim]} <= {*roles}]
         if usable and name not in bounds and variable.dtype.kind in "biuf":
@@ -141,25 +155,36 @@ def _choose_variable(
     return matches[0], found[matches[0]]
 
 
-def _crs(variable: Any, dataset: Any, role: str | None, path: Path, key: str, scaling: Scaling) -> str | None:
+def _mapping(variable: Any, dataset: Any) -> dict[str, Any]:
+    """The attributes that give the reference system: of the grid mapping, or else of the variable or file."""
+    for name in (str(variable.attrs.get("grid_mapping", "")).partition(":")[0], "crs", "spatial_ref"):
+        if name in dataset.variables:
+            return dict(dataset[name].attrs)
+    return {name: text for name, text in (dataset.attrs | variable.attrs).items() if name.lower() in _SYSTEMS}
+
+
+def _crs(variable: Any, dataset: Any, x: Any, path: Path, key: str, scaling: Scaling) -> str | None:
     if scaling.domain.dim == 1:
         return None
     import pyproj
 
-    mapping = str(variable.attrs.get("grid_mapping", "")).partition(":")[0]
-    if mapping in dataset.variables:
-        try:
-            crs = pyproj.CRS.from_cf(dict(dataset[mapping].attrs))
-        except (pyproj.exceptions.CRSError, KeyError):
-            raise InputError(f"The grid mapping of {path} is not understood. Set {key}.crs.") from None
-        if role == "x" or (crs.is_geographic and not crs.is_derived):
-            return crs.to_wkt()
-    return LON_LAT if role == "lon" else None
+    # Some programs call any x a longitude.
+    degrees = _role(x) == "lon" and not (np.abs(x.values) > 720).all()
+    mapping = _mapping(variable, dataset)
+    readings = [partial(pyproj.CRS.from_cf, mapping)]
+    readings += [partial(pyproj.CRS, text) for name, text in mapping.items() if name.lower() in _SYSTEMS]
+    for reading in readings:
+        with suppress(pyproj.exceptions.CRSError, KeyError, TypeError, ValueError):
+            crs = reading()
+            return LON_LAT if degrees and (crs.is_projected or crs.is_derived) else crs.to_wkt()
+    if not degrees and "grid_mapping" in variable.attrs and mapping:
+        raise InputError(f"The grid mapping of {path} is not understood. Set {key}.crs.")
+    return LON_LAT if degrees else None
 
 
 def _in_map_unit(axis: Any, crs: str | None, scaling: Scaling) -> Any:
     """Projected grids are often in kilometres, while their reference system is in metres."""
-    written, target = str(axis.attrs.get("units", "")), scaling.placement.unit_of(crs)
+    written, target = str(axis.attrs.get("units", "")).lower(), scaling.placement.unit_of(crs)
     target = target or (label(scaling.units.coordinates) if scaling.units else "")
     lengths = r"(k|kilo)?m(et(er|re)s?)?"
     if target and re.fullmatch(lengths, written) and re.fullmatch(lengths, target):

@@ -2,6 +2,7 @@
 
 import glob
 from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -23,6 +24,7 @@ from fem_on.data.scattered import on_mesh, open_table
 from fem_on.data.series import Series, needed
 from fem_on.data.units import conversion, label, split_quantity
 from fem_on.errors import InputError
+from fem_on.geometry.readers.containers import archive_of, datasets, located, several, unpacked
 from fem_on.wording import shown
 
 _FILE_KEYS = {"file", "files", "nodata", "crs", "fill", "time", "times", "beyond", "period"}
@@ -86,8 +88,15 @@ class Data:
 
 def read_data(options: Mapping[str, Any], key: str, scaling: Scaling, unit: Any, steady: bool) -> Data:
     """The data at the case's `key`, in `unit` if the case has units. A `steady` field takes one time."""
+    with ExitStack() as archives:
+        return _read(options, key, scaling, unit, steady, archives)
+
+
+def _read(
+    options: Mapping[str, Any], key: str, scaling: Scaling, unit: Any, steady: bool, archives: ExitStack
+) -> Data:
     told = len(scaling.notes), len(scaling.warnings)
-    stacks = _open(options, key, scaling, unit)
+    stacks = _open(options, key, scaling, unit, archives)
     names = list(stacks)
     name = names[0] if len(names) == 1 else f"{key}.files"
     slots = [(title, index) for title, stack in stacks.items() for index in range(len(stack.stamps))]
@@ -130,7 +139,9 @@ def read_data(options: Mapping[str, Any], key: str, scaling: Scaling, unit: Any,
     return Data(series, at, options.get("weight", 1.0), features, spacing, all(factors.values()))
 
 
-def _open(options: Mapping[str, Any], key: str, scaling: Scaling, unit: Any) -> dict[str, Stack]:
+def _open(
+    options: Mapping[str, Any], key: str, scaling: Scaling, unit: Any, archives: ExitStack
+) -> dict[str, Stack]:
     """What each file holds, by its path. Rasters are not read yet."""
 
     def allow(kind: str) -> None:
@@ -143,18 +154,24 @@ def _open(options: Mapping[str, Any], key: str, scaling: Scaling, unit: Any) -> 
     if "file" not in options and "files" not in options:
         allow("a field of the domain's mesh")
         return {options["field"]: Stack([None], lambda _: [on_mesh(*scaling.domain.field(options["field"]))])}
-    paths = [options["file"]] if "file" in options else _matching(options["files"], key)
-    stacks = {}
+    paths = [options["file"]] if "file" in options else _matching(options["files"], key, archives)
+    stacks, given = {}, options
     for name in paths:
         path = Path(name)
         if path.suffix.lower() in (".pvd", ".vtu") or (path.is_dir() and (path / "fields.pvd").exists()):
             raise InputError(f"{key}: for a frame of a saved run, give its folder as run, not file.")
+        path, layer = archives.enter_context(located(path, given.get("layer")))
+        options = {each: value for each, value in given.items() if each != "layer" or layer}
+        if path.name != Path(name).name and path.is_file():
+            scaling.notes.append(f"Read {path.name} from {Path(name).name}.")
         format, stack = format_of(path), None
         if format == "netcdf":
             allow("a NetCDF file")
             stack = open_netcdf(path, key, options, scaling)
         elif format in ("text grid", "gdal"):
             stack = (open_text_grid if format == "text grid" else open_with_gdal)(path, key, options, scaling)
+            if not stack and set(options) - _KEYS["a table"] - {"weight"} and len(datasets(path)) > 1:
+                raise InputError(f"{name}: {several(path)}")
             allow("a raster" if stack else "a table")
         else:
             allow("a table")
@@ -162,9 +179,11 @@ def _open(options: Mapping[str, Any], key: str, scaling: Scaling, unit: Any) -> 
     return stacks
 
 
-def _matching(patterns: Sequence[str], key: str) -> list[str]:
+def _matching(patterns: Sequence[str], key: str, archives: ExitStack) -> list[str]:
     paths: list[str] = []
     for pattern in patterns:
+        if archive_of(Path(pattern).parent):
+            pattern = str(archives.enter_context(unpacked(Path(pattern))))
         # Only * and ? are wild, as brackets are common in the names of folders.
         found = [pattern] if Path(pattern).exists() else sorted(glob.glob(pattern.replace("[", "[[]")))
         if not found:

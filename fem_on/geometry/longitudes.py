@@ -36,7 +36,7 @@ def _rings(polygon: Any, turn: float, format: str, warnings: list[str]) -> list[
     rings = [shapely.get_coordinates(ring) for ring in shapely.get_rings(polygon)]
     spans = np.abs(np.diff(rings[0][:, 0])) / turn
     if spans.max() <= 0.5:
-        return [rings[0], *(_continuous(ring, turn) for ring in rings[1:])]
+        return rings if polygon.is_valid else [rings[0], *(_continuous(ring, turn) for ring in rings[1:])]
     by_the_standard = format == "geojson" and polygon.exterior.is_ccw
     short_way = (
         format == "kml" or not polygon.exterior.is_simple or (spans.max() > _JUMP and not by_the_standard)

@@ -28,10 +28,21 @@ def repaired(polygons: list[Any], notes: list[str]) -> list[Any]:
     if broken:
         reason = shapely.is_valid_reason(broken[0]).replace("[", " at [").lower()
         notes.append(f"Repaired {len(broken)} polygon(s) whose rings touch or cross ({reason}).")
+        polygons = [polygon if polygon.is_valid else _shell_first(polygon) for polygon in polygons]
     parts = _polygons(shapely.make_valid(polygons, method="structure", keep_collapsed=False))
     if not parts:
         raise InputError("The outline encloses no area. Give polygons with three or more distinct corners.")
     return parts
+
+
+def _shell_first(polygon: Any) -> Any:
+    """Some writers list the rings in any order."""
+    rings = sorted(shapely.get_rings(polygon), key=lambda ring: -ring.envelope.area)
+    return (
+        shapely.Polygon(rings[0], rings[1:])
+        if rings and rings[0].envelope.covers(polygon.envelope)
+        else polygon
+    )
 
 
 def unite(polygons: list[Any], notes: list[str]) -> Any:

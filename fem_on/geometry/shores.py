@@ -12,6 +12,8 @@ from fem_on.geometry.repair import repaired, unite
 
 # A gap between two ends is a slip of the hand if it is under this share of the longer line's length.
 _GAP = 0.01
+# A shape with this share inside another may be an island that was drawn a little over the shore.
+_MOSTLY = 0.9
 
 
 def enclosed_by(lines: Any, notes: list[str], warnings: list[str]) -> list[Any]:
@@ -54,7 +56,7 @@ def _bridges(lines: Any) -> list[Any]:
     ]
 
 
-def with_islands(polygons: list[Any], notes: list[str], doubts: list[str]) -> Any:
+def with_islands(polygons: list[Any], notes: list[str], warnings: list[str], from_lines: bool) -> Any:
     """The union of the polygons, less those inside others, and with any pond on such an island."""
     parts = np.array(repaired(polygons, notes))
     areas = shapely.area(parts)
@@ -69,18 +71,21 @@ def with_islands(polygons: list[Any], notes: list[str], doubts: list[str]) -> An
             joined.add(b)  # a zone of the habitat, or the filling of one of its holes
         elif parts[a].covers(parts[b]):
             depths[b] = max(depths[b], depths[a] + 1)
+    for a, b in shapely.STRtree(parts).query(parts, "overlaps").T:
+        if areas[b] < areas[a] / 2 and parts[a].intersection(parts[b]).area > _MOSTLY * areas[b]:
+            joined.add(b)
     region = unite(list(parts[depths == 0]), notes)
     for depth in range(1, depths.max() + 1):
         level = shapely.union_all(parts[depths == depth])
         region = unite([region.difference(level) if depth % 2 else region.union(level)], [])
     if islands := np.count_nonzero(depths % 2):
-        doubts.append(
+        (notes if from_lines else warnings).append(
             f"Took {islands} shape(s) that lie inside another as islands, and left them out of the habitat. "
             "If they are part of it, delete them."
         )
     if filled := sum(depths[index] == 0 for index in joined):
-        doubts.append(
-            f"Took {filled} shape(s) that lie inside another and share its border as habitat. "
-            "If they are islands, cut them out of the other and delete them."
+        warnings.append(
+            f"Took {filled} shape(s) that lie inside another and share its border, or just cross it, as "
+            "habitat. If they are islands, cut them out of the other and delete them."
         )
     return region

@@ -2,6 +2,7 @@
 
 import pickle
 from datetime import date, datetime
+from functools import partial
 
 import numpy as np
 import pytest
@@ -9,7 +10,6 @@ from cases import (
     from_file,
     lattice,
     plane,
-    plane_cells,
     said,
     share,
     small_case,
@@ -85,6 +85,16 @@ def test_netcdf_grids_are_placed(tmp_path, engine, layout):
     np.testing.assert_allclose(pickle.loads(pickle.dumps(problem.stimulant))(POINTS), expected, rtol=1e-5)
 
 
+def test_values_and_places_in_groups(tmp_path):
+    import xarray
+
+    x, y = np.meshgrid(X, X)
+    for group, arrays in {"navigation": {"x": x, "y": y}, "geophysical": {"chl": PLANE}}.items():
+        dataset = xarray.Dataset({name: (("line", "pixel"), array) for name, array in arrays.items()})
+        dataset.to_netcdf(tmp_path / "a.nc", "a" if "chl" in arrays else "w", group=group, engine="h5netcdf")
+    np.testing.assert_allclose(from_file(tmp_path, None, name="a.nc").stimulant(POINTS), plane(POINTS))
+
+
 def test_netcdf_packing_levels_and_units(tmp_path):
     packed = np.round((np.stack([0 * PLANE, PLANE]) - 1) * 100).astype("int16")
     packed[1, 0, 0], packed[1, 5, 5] = -32000, 20_000
@@ -121,18 +131,19 @@ DAYS, FACTORS = ["2024-02-20", "2024-02-28", "2024-03-03", "2024-03-13", "2024-0
 
 def write_series(folder, kind, factors=FACTORS):
     """`plane` times each factor on each of DAYS, and the keys that read it."""
-    bands = np.multiply.outer(factors, plane_cells())
+    bands = np.multiply.outer(factors, PLANE[::-1])
+    write = partial(write_raster, west=-0.6, north=0.6, cell=0.2)
     if kind == "netcdf":
         time = ("time", 24 * np.array([0, 8, 12, 22, 41]), {"units": "hours since 2024-02-20 00:00:00"})
         values = (("time", "y", "x"), np.multiply.outer(factors, PLANE))
         return {"file": write_netcdf(folder / "a.nc", {"s": values}, x=X, y=X, time=time)}
     if kind == "named bands":
-        return {"file": write_raster(folder / "a.tif", bands, names=[f"chl_{day}" for day in DAYS])}
+        return {"file": write(folder / "a.tif", bands, names=[f"chl_{day}" for day in DAYS])}
     if kind == "listed bands":
-        return {"file": write_raster(folder / "a.tif", bands), "times": ["-8 day", 0, "96 hour", 14, 33]}
+        return {"file": write(folder / "a.tif", bands), "times": ["-8 day", 0, "96 hour", 14, 33]}
     if kind == "dated files":
         for day, band in zip(DAYS, bands, strict=True):
-            write_raster(folder / f"v2_chl.{day.replace('-', '')}.L3.tif", band)
+            write(folder / f"v2_chl.{day.replace('-', '')}.L3.tif", band)
         return {"files": folder / "*.tif"}
     if kind == "listed files":
         for index, factor in enumerate(factors):

@@ -1,6 +1,7 @@
 """Rasters, and the values that mark missing data in them and in tables."""
 
 import pickle
+import shutil
 import struct
 
 import numpy as np
@@ -13,6 +14,7 @@ from cases import (
     plane_cells,
     said,
     share,
+    small_problem,
     spread,
     table_text,
     write_outline,
@@ -87,7 +89,15 @@ def test_words_for_no_data_in_a_text_grid(tmp_path, word):
 
 @pytest.mark.parametrize(
     ("name", "driver"),
-    [("a.img", "HFA"), ("a.bil", "EHdr"), ("a.grd", "GSAG"), ("a.sdat", "SAGA"), ("a.gpkg", "GPKG")],
+    [
+        ("a.img", "HFA"),
+        ("a.bil", "EHdr"),
+        ("a.grd", "GSAG"),
+        ("a.sdat", "SAGA"),
+        ("a.gpkg", "GPKG"),
+        ("a.grd", "RRASTER"),
+        ("a.ers", "ERS"),
+    ],
 )
 def test_whatever_gdal_reads(tmp_path, name, driver):
     write_raster(tmp_path / name, plane_cells().astype("float32"), driver=driver)
@@ -168,16 +178,50 @@ def test_pictures_and_several_bands(tmp_path):
     assert not from_file(tmp_path, None, name="b.tif", band=1).warnings
 
 
-def test_a_prj_beside_a_tiff_places_it(tmp_path):
+def assert_in_utm(folder, name):
+    """The file must hold `plane` over a square of 160 km in UTM zone 36."""
     import pyproj
 
-    write_raster(tmp_path / "a.tif", plane_cells(), 480e3, 20e3, 16e3)
-    (tmp_path / "a.prj").write_text(pyproj.CRS("EPSG:32636").to_wkt("WKT1_ESRI"))
-    domain = {"file": write_outline(tmp_path / "a.geojson"), "rescale": True}
-    problem = from_file(tmp_path, None, domain, "a.tif")
+    problem = from_file(folder, None, {"file": write_outline(folder / "a.geojson"), "rescale": True}, name)
     place = problem.scales.extra(points := spread(reach=0.3))
     metres = np.column_stack(pyproj.Proj("EPSG:32636")(place["longitude"], place["latitude"]))
     np.testing.assert_allclose(problem.stimulant(points), plane((metres - [560e3, -60e3]) / 160e3))
+
+
+@pytest.mark.parametrize(
+    ("name", "crs", "text"),
+    [
+        ("a.prj", None, None),
+        ("a.tif.prj", None, None),
+        ("a.prj", 'LOCAL_CS["unnamed",UNIT["metre",1]]', None),
+        ("a.prj", None, "Projection UTM\nZone 36\nDatum WGS84\nUnits METERS\nParameters\n"),
+    ],
+    ids=range(4),
+)
+def test_a_prj_beside_a_tiff_places_it(tmp_path, name, crs, text):
+    import pyproj
+
+    write_raster(tmp_path / "a.tif", plane_cells(), 480e3, 20e3, 16e3, crs=crs)
+    (tmp_path / name).write_text(text or pyproj.CRS("EPSG:32636").to_wkt("WKT1_ESRI"))
+    assert_in_utm(tmp_path, "a.tif")
+
+
+@pytest.mark.parametrize("where", ["proj4", "unlinked", "global", "named longitude"])
+def test_netcdf_with_a_reference_system_that_cf_would_put_elsewhere(tmp_path, where):
+    import pyproj
+    import xarray
+
+    crs = pyproj.CRS("EPSG:32636")
+    x, y = ("longitude", "latitude") if where == "named longitude" else ("x", "y")
+    variables = {
+        "chl": ((y, x), plane_cells(), {} if where in ("unlinked", "global") else {"grid_mapping": "crs"})
+    }
+    if where != "global":
+        variables["crs"] = ((), 0, {"proj4": "+proj=utm +zone=36"} if where == "proj4" else crs.to_cf())
+    coordinates = {x: 488e3 + 16e3 * np.arange(10), y: 12e3 - 16e3 * np.arange(10)}
+    attributes = {"crs": "EPSG:32636"} if where == "global" else {}
+    xarray.Dataset(variables, coordinates, attributes).to_netcdf(tmp_path / "a.nc", engine="h5netcdf")
+    assert_in_utm(tmp_path, "a.nc")
 
 
 @pytest.mark.parametrize(
@@ -189,7 +233,7 @@ def test_a_prj_beside_a_tiff_places_it(tmp_path):
         (b"CDF\x01\x00\x00", "damaged"),
         (b"\x89HDF\r\n\x1a\n\x00", "damaged"),
         (b"II*\0", "damaged"),
-        (b'<VRTDataset rasterXSize="1" rasterYSize="1"></VRTDataset>', "links are not followed"),
+        (b"<OGRVRTDataSource></OGRVRTDataSource>", "links are not followed"),
         (bytes(range(1, 200)), "not a table"),
     ],
     ids=range(8),
@@ -197,6 +241,46 @@ def test_a_prj_beside_a_tiff_places_it(tmp_path):
 def test_refusals_name_the_file_and_the_cause(tmp_path, content, message):
     with pytest.raises(InputError, match=rf"odd\.dat.*{message}"):
         from_file(tmp_path, content, name="odd.dat")
+
+
+def test_rasters_in_an_archive(tmp_path):
+    (folder := tmp_path / "food").mkdir()
+    for number in (1, 2):
+        write_raster(folder / f"{number}.tif", number * plane_cells())
+    shutil.make_archive(str(folder), "zip", folder)
+    points = spread(reach=0.45)
+    with pytest.raises(InputError, match=r"food\.zip: It holds '1\.tif', '2\.tif'"):
+        from_file(tmp_path, None, name="food.zip", band=1)
+    second = from_file(tmp_path, None, name="food.zip", layer="2.tif").stimulant
+    np.testing.assert_allclose(second(points), 2 * plane(points))
+    series = small_problem(stimulant={"data": {"files": str(tmp_path / "food.zip/*.tif"), "times": [0, 0.1]}})
+    np.testing.assert_allclose(series.stimulant(points, 0.05), 1.5 * plane(points))
+
+
+def test_the_gap_in_a_mosaic_is_missing_and_not_zero(tmp_path):
+    tiles = ""
+    for start, width in ((0, 4), (5, 5)):
+        write_raster(tmp_path / f"{start}.tif", plane_cells()[:, start : start + width])
+        size = f'yOff="0" xSize="{width}" ySize="10"'
+        tiles += f'<SimpleSource><SourceFilename relativeToVRT="1">{start}.tif</SourceFilename>'
+        tiles += f'<SrcRect xOff="0" {size}/><DstRect xOff="{start}" {size}/></SimpleSource>'
+    content = (
+        '<VRTDataset rasterXSize="10" rasterYSize="10"><GeoTransform>-0.5,0.1,0,0.5,0,-0.1</GeoTransform>'
+        f'<VRTRasterBand dataType="Float32" band="1">{tiles}</VRTRasterBand></VRTDataset>'
+    )
+    problem, points = from_file(tmp_path, content, name="a.vrt", fill="nearest"), spread(reach=0.45)
+    assert share(problem, "has no data") == pytest.approx(0.1, abs=0.005)
+    np.testing.assert_allclose(problem.stimulant(points), plane(points), atol=0.1001)
+
+
+def test_points_in_a_layer_whose_file_is_text(tmp_path):
+    import pyogrio.raw
+    import shapely
+
+    shapes = shapely.to_wkb(shapely.points(lattice()))
+    options = {"geometry_type": "Point", "driver": "MapInfo File", "crs": 'LOCAL_CS["plain",UNIT["metre",1]]'}
+    pyogrio.raw.write(tmp_path / "a.mif", shapes, [plane(lattice())], ["food"], **options)
+    np.testing.assert_allclose(from_file(tmp_path, None, name="a.mif").stimulant(spread()), plane(spread()))
 
 
 def test_an_arcinfo_grid(tmp_path):
@@ -222,7 +306,8 @@ def test_an_arcinfo_grid(tmp_path):
     )
     (folder / "w001001x.adf").write_bytes(indexed(struct.pack(">ii", 50, 200)))
     points = spread(reach=0.45)
-    for name in ("food", "food/hdr.adf"):
+    shutil.make_archive(str(folder), "zip", tmp_path, "food")
+    for name in ("food", "food/hdr.adf", "food.zip"):
         np.testing.assert_allclose(
             from_file(tmp_path, None, name=name).stimulant(points), plane(points), rtol=1e-6
         )

@@ -152,6 +152,14 @@ def test_missing_empty_and_foreign_files_are_refused(tmp_path, suffix, content):
         read_domain(path)
 
 
+def test_a_mesh_that_looks_like_degrees_is_a_warning(tmp_path):
+    meshio.Mesh(POINTS / 100 + [12, 56, 0], MIXED).write(path := tmp_path / "a.mesh")
+    assert "EPSG:4326" in read_domain(path).warnings[0]
+    assert not read_domain(path, crs="none").warnings
+    meshio.Mesh(POINTS + np.array([12, 56, 0]), MIXED).write(path)
+    assert not read_domain(path).warnings
+
+
 def test_a_mesh_in_degrees_is_projected_when_told(tmp_path):
     meshio.Mesh(POINTS / 100, MIXED).write(tmp_path / "a.mesh")
     domain = read_domain(tmp_path / "a.mesh", crs="EPSG:4326")

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
@@ -14,6 +14,8 @@ from fem_on.geometry.cleaning import in_use
 from fem_on.geometry.domain import Domain, Supplied
 from fem_on.geometry.projection import choose_projection, could_be_degrees, parse_crs
 from fem_on.geometry.raw import RawMesh
+from fem_on.geometry.readers import vrt
+from fem_on.geometry.readers.containers import DEEPEST, archive_of, datasets, located, unpacked, whole_dataset
 from fem_on.runtime.progress import stage
 from fem_on.text import require_file
 
@@ -27,6 +29,8 @@ _MESHES = {
     **dict.fromkeys([".mesh", ".meshb"], "medit"),
     **dict.fromkeys([".14", ".gr3", ".ll"], "adcirc"),
 }
+# Meshes in plain lengths are drawn near the origin. In degrees, a lake or a bay lies more widths from it.
+_FAR = 20
 
 
 def read_domain(path: str | os.PathLike[str], *, crs: str | None = None, layer: str | None = None) -> Domain:
@@ -34,39 +38,54 @@ def read_domain(path: str | os.PathLike[str], *, crs: str | None = None, layer: 
 
     Args:
         crs: The coordinate reference system, in place of the file's own; "none" for plain coordinates.
-        layer: The layer, band or variable to use, in a file that has several.
+        layer: Which of several layers, bands or variables to use, or which file of an archive or folder.
     """
-    path = Path(path)
-    with reading(path):
-        reader = _MESHES.get(path.suffix.lower())
-        if reader is None and import_module(f"{__name__}.adcirc").is_grid(path):
-            reader = "adcirc"
-        if reader is None:
-            return import_module(f"{__name__}.outlines").read(path, crs, layer)
-        if layer is not None:
-            raise InputError("This kind of file has no layers. Leave out layer.")
-        raw = import_module(f"{__name__}.{reader}").read(path)
-        crs = crs or raw.crs
-        if reader == "adcirc" and crs is None and could_be_degrees(raw.points):
-            doubt = (
-                f"{path.name} names no CRS, and its coordinates are used as plain lengths. If they are "
-                'longitude and latitude, set domain.crs to "EPSG:4326"; if not, to "none".'
-            )
-            raw = replace(raw, warnings=(doubt,))
+    given = Path(path)
+    if (archive := archive_of(given)) not in (None, given):  # only layer is part of a case's identity
+        raise InputError(f"{given} lies in an archive. Give {archive} as the file, and the rest as layer.")
+    with reading(given, layer) as (path, layer):
+        domain = _read(path, crs, layer)
+        taken = [f"Read {path.name} from {given.name}."] * (path.name != given.name and path.is_file())
+    return replace(domain, notes=(*taken, *domain.notes))
+
+
+def _read(path: Path, crs: str | None, layer: str | None) -> Domain:
+    reader = _MESHES.get(path.suffix.lower())
+    if reader is None and import_module(f"{__name__}.adcirc").is_grid(path):
+        reader = "adcirc"
+    if reader is None:
+        return import_module(f"{__name__}.outlines").read(path, crs, layer)
+    if layer is not None:
+        raise InputError("This kind of file has no layers. Leave out layer.")
+    raw = import_module(f"{__name__}.{reader}").read(path)
+    crs = crs or raw.crs
+    if crs is not None or not _looks_like_degrees(raw, reader == "adcirc"):
         return _placed(raw, crs)
+    mend = 'If x and y are longitude and latitude, set domain.crs to "EPSG:4326"; if not, to "none".'
+    doubt = f"{path.name} names no CRS, and its coordinates are used as plain lengths. {mend}"
+    try:
+        return Supplied.of(replace(raw, warnings=(*raw.warnings, doubt)))
+    except InputError as error:  # depths in metres dwarf degrees, so the mesh seems to stand on edge
+        raise InputError(f"{error} {mend}") from None
+
+
+def _looks_like_degrees(raw: RawMesh, coastal: bool) -> bool:
+    places = np.asarray(raw.points[in_use(raw)[0], :2], dtype=float)
+    if places.shape[1] < 2 or not np.ptp(places, axis=0).all() or not could_be_degrees(places):
+        return False
+    return coastal or np.abs(places).max() > _FAR * np.ptp(places, axis=0).max()
 
 
 @contextmanager
-def reading(path: Path) -> Iterator[None]:
-    """Refuse a missing or empty file, and name the file in any error of the block."""
-    if path.is_dir():
-        raise InputError(f"{path} is not a file. In a folder, name the .shp or hdr.adf, or gdb in a .gdb.")
-    require_file(path)
+def reading(path: Path, layer: str | None) -> Iterator[tuple[Path, str | None]]:
+    """The data that a path stands for. Refuses what is missing or empty, and names the path in any error."""
     try:
-        if not path.stat().st_size:
-            raise InputError("The file is empty. Save it again.")
-        with stage(f"reading {path.name}"):
-            yield
+        with stage(f"reading {path.name}"), located(path, layer) as (found, layer):
+            if not found.is_dir():
+                require_file(found)
+                if not found.stat().st_size:
+                    raise InputError("The file is empty. Save it again.")
+            yield found, layer
     except OSError as error:
         raise InputError(f"Cannot read {error.filename or path}: {error.strerror or error}.") from None
     except MemoryError:
@@ -75,16 +94,33 @@ def reading(path: Path) -> Iterator[None]:
         raise InputError(str(error) if str(path) in str(error) else f"{path}: {error}") from None
 
 
-def companions(path: Path) -> list[Path]:
-    """The files beside a domain file that give it its shape or its place, in a fixed order."""
+def companions(path: Path, depth: int = DEEPEST + 1) -> list[Path]:
+    """The other files that give a domain file its shape or its place, in a fixed order."""
     suffix = path.suffix.lower()
+    if (folder := whole_dataset(path)).is_dir():
+        if (found := datasets(folder)) == [folder]:
+            return sorted(file for file in folder.rglob("*") if file.suffix != ".lock")
+        return [file for each in found for file in (each, *companions(each, depth))]
+    sources: list[Path] = []
+    with suppress(InputError):  # what cannot be read is no part of a domain that was
+        if depth > 1 and archive_of(path):
+            with unpacked(path) as folder:
+                sources = [file.resolve() for file in companions(folder, depth - 1)]
+            return list(filter(Path.exists, sources))  # those that lie outside the archive
+        if depth and vrt.is_vrt(path):  # this lists the sources of those within it too
+            vrt.checked(path, sources)
     known = {".shp": [".prj"], ".node": [".ele"], ".ele": [".node"], ".tab": [".map"]}
     if suffix in _MESHES or suffix in (".geojson", ".json", ".zip", ".gpkg"):
         endings = known.get(suffix, [])
     else:
         worlds = [f"{suffix}w", f"{suffix[:2]}{suffix[-1:]}w", ".wld"] if suffix else []
-        endings = known.get(suffix, [".prj", ".hdr", f"{suffix}.aux.xml", *worlds])
-    return [file for ending in endings if (file := path.with_suffix(ending)).is_file()]
+        halves = [f"{suffix}.msk", f"{suffix}.prj", ".aux", ".gri", ".grd", ".sgrd", ".rdc", ".ige"]
+        endings = known.get(suffix, [".prj", ".hdr", f"{suffix}.aux.xml", *worlds, *halves])
+    stem = path.stem.lower()
+    names = sorted(os.listdir(path.parent)) if endings else []
+    alike = [name for name in names if name.lower().startswith(stem) and name != path.name]
+    beside = [path.parent / name for end in endings for name in alike if name[len(stem) :].lower() == end]
+    return beside + [file for source in sources for file in (source, *companions(source, 0))]
 
 
 def _placed(raw: RawMesh, crs: str | None) -> Domain:

@@ -11,7 +11,7 @@ import numpy as np
 
 from fem_on.errors import InputError
 from fem_on.geometry.raw import Block, RawMesh, positions, whole
-from fem_on.geometry.readers.plain import numbers
+from fem_on.geometry.readers.plain import numbers, start_of
 from fem_on.text import read_text
 
 _START = re.compile(rb"[^\n]*\n\s*\d+[ \t,]+\d+(?![\d.])[^\n]*\n\s*1([ \t,]+[-+.\d][-+.\deEdD]*){3}\s*[\n!]")
@@ -19,8 +19,7 @@ _START = re.compile(rb"[^\n]*\n\s*\d+[ \t,]+\d+(?![\d.])[^\n]*\n\s*1([ \t,]+[-+.
 
 def is_grid(path: Path) -> bool:
     """Whether a file starts as such a grid does. They go by many endings, or by none."""
-    with path.open("rb") as file:
-        return bool(_START.match(file.read(2000)))
+    return bool(_START.match(start_of(path, 2000)))
 
 
 def read(path: Path) -> RawMesh:

@@ -1,8 +1,7 @@
-"""A layer of polygons, lines or points, from any vector file that GDAL reads, zipped or not."""
+"""A layer of polygons, lines or points, from any vector file that GDAL reads."""
 
+import os
 import re
-import zipfile
-import zlib
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -16,17 +15,16 @@ import shapely
 
 from fem_on.errors import InputError
 from fem_on.geometry.readers import geojson
-from fem_on.geometry.readers.gdal import INDIRECT_DRIVERS, OFFLINE, UnknownFormat, crs_of, start_of
+from fem_on.geometry.readers.containers import datasets, located, several
+from fem_on.geometry.readers.gdal import INDIRECT_DRIVERS, OFFLINE, UnknownFormat, crs_of
 from fem_on.geometry.readers.isolated import run_worker
-from fem_on.geometry.readers.plain import sidecar
+from fem_on.geometry.readers.plain import sidecar, start_of
 from fem_on.text import read_text
 
 # For each kind of layer: the dimensions that will do, best first, and GDAL's names for such layers.
 _KINDS = {"polygon": ((2, 1), ["Polygon", "Surface", "Line", "Curve"]), "point": ((0,), ["Point"])}
 _MIXED = ["Unknown", "Collection"]
-# Parts of another file in a zip, through which GDAL would open that file a second time.
-_PARTS = (".shx", ".dbf", ".dat", ".map", ".id", ".mid")
-_UNZIPPED_BYTES = 8 << 30
+_MOST_FILES = 200  # of a folder, each of which is opened; that takes a few seconds
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,18 +50,25 @@ def read_layer(
 ) -> Layer:
     """The layer named, or the only one of its kind. Lines stand in for polygons in a file that has none."""
     dimensions, declared = _KINDS[kind]
-    if path.suffix.lower() in (".geojson", ".json") and (contents := geojson.read(path)):
-        found = [_layer(path.stem, *contents, "geojson")]
-    else:
-        found = _through_gdal(path, declared + _MIXED, layer, columns)
-    holding = [
-        [each for each in found if (shapely.get_dimensions(parts_of(each.shapes)) == dimension).any()]
-        for dimension in dimensions
-    ]
+    with located(path, layer) as (path, layer):
+        if path.suffix.lower() in (".geojson", ".json") and (contents := geojson.read(path)):
+            found = [_layer(path.stem, *contents, "geojson")]
+        else:
+            found = _through_gdal(path, declared + _MIXED, layer, columns)
+        holding = [
+            [each for each in found if (shapely.get_dimensions(parts_of(each.shapes)) == dimension).any()]
+            for dimension in dimensions
+        ]
+        if not any(holding) and len(datasets(path)) > 1:
+            raise several(path)
     if not any(holding):
         others = counted([part for each in found for part in parts_of(each.shapes)])
         raise InputError(f"There are no {kind}s{others and f', only {others}'}. Export a layer of {kind}s.")
     fitting = next(filter(None, holding))
+    if is_kml := all(
+        each.format == "kml" for each in found
+    ):  # lines in one folder may be the shore of polygons in another
+        fitting = [each for each in found if any(each in some for some in holding)]
     listed = ", ".join(repr(each.name) for each in fitting)
     if layer is not None:
         alike = [each for some in holding for each in some if each.name.casefold() == layer.casefold()]
@@ -72,7 +77,7 @@ def read_layer(
         return min(alike, key=lambda each: each.name != layer)
     if len(fitting) == 1:
         return fitting[0]
-    if any(each.format != "kml" for each in fitting):
+    if not is_kml:
         raise InputError(f"There are several layers of {kind}s: {listed}. Name one with layer.")
     # The layers of KML are the folders that its shapes were filed in.
     shared = [name for name in fitting[0].columns if all(name in each.columns for each in fitting)]
@@ -113,10 +118,9 @@ def _column(values: Any) -> Any:
 
 def _through_gdal(path: Path, declared: list[str], layer: str | None, columns: bool) -> list[Layer]:
     with TemporaryDirectory(prefix="fem_on-") as name:
-        folder = Path(name)
-        zipped = path.suffix.lower() in (".zip", ".kmz")
-        sources = _unzipped(path, folder / "zip") if zipped else [path]
-        links = [_linked(source, folder / f"source{index}") for index, source in enumerate(sources)]
+        if len(sources := datasets(path)) > _MOST_FILES:
+            raise several(path)
+        links = [_linked(source, Path(name, f"source{index}")) for index, source in enumerate(sources)]
         answer = run_worker(
             "with_ogr",
             Path("sources"),
@@ -130,20 +134,19 @@ def _through_gdal(path: Path, declared: list[str], layer: str | None, columns: b
             if "not recognized as" not in reason:
                 reason = reason.replace(str(links[index].with_suffix("")), sources[index].stem)[:200]
                 raise InputError(f"{sources[index].name} is damaged ({reason}). Export it again.")
-        if len(answer["refused"]) == len(sources):
-            if zipped:
-                raise InputError("The zip holds no layer that GDAL reads. Unzip a mesh or a raster first.")
+        if len(answer["refused"]) == len(sources) == 1:
             raise UnknownFormat("This is not in a vector format that GDAL reads. Export a GeoPackage.")
         found: list[Layer] = []
         for index, title, crs, blobs, values in answer["layers"]:
             source = sources[index]
             title = source.stem if title == links[index].stem else title
-            if zipped and any(each.name == title for each in found):
-                title = f"{source.relative_to(folder / 'zip').with_suffix('')}"
+            if any(each.name == title for each in found):
+                title = os.path.relpath(source.with_suffix(""), path)
             format = {".kml": "kml", ".geojson": "geojson"}.get(source.suffix.lower(), "other")
             with np.errstate(invalid="ignore"):
                 shapes = shapely.from_wkb(blobs, on_invalid="fix")
             found.append(_layer(title, shapes, values, crs_of(source, crs), format))
+            found[-1].notes.extend([f"Read the layer {title!r} of {source.name}."] * (len(sources) > 1))
         return found
 
 
@@ -154,8 +157,6 @@ def _linked(source: Path, link: Path) -> Path:
     if source.suffix.lower() == ".kml":
         link.with_suffix(".kml").write_text(_xml_text(source), "utf-8")
         return link.with_suffix(".kml")
-    if source.parent.suffix.lower() == ".gdb":  # a geodatabase is a folder
-        source = source.parent
     for part in source.absolute().parent.iterdir():
         ending = part.name[len(source.stem) :].lower()
         alias = link.with_name(link.name + ending)
@@ -179,7 +180,15 @@ def _xml_text(path: Path) -> str:
         raise InputError(
             "It only links to other files, and links are not followed. Save the shapes themselves."
         )
-    return re.sub(r"\A\s*<\?xml.*?\?>", "", text)
+    rings = re.sub(r"(?s)<((?:out|inn)erBoundaryIs)>.*?</\1>|(</?)LinearRing", _as_gdal_reads, text)
+    return re.sub(r"\A\s*<\?xml.*?\?>", "", rings)
+
+
+def _as_gdal_reads(found: re.Match[str]) -> str:
+    """GDAL drops a ring outside a polygon, and all but one where Google Earth puts several in a boundary."""
+    if tag := found[1]:
+        return re.sub(r"(?<=</LinearRing>)\s*(?=<LinearRing)", f"</{tag}><{tag}>", found[0])
+    return f"{found[2]}LineString"
 
 
 def _check_shapefile(path: Path) -> None:
@@ -190,19 +199,3 @@ def _check_shapefile(path: Path) -> None:
         raise InputError(f"{path.name} is cut short. Copy or export it again.")
     if not sidecar(path, ".shx"):
         raise InputError(f"The shapefile's index, {path.stem}.shx, is missing. Put it beside the .shp file.")
-
-
-def _unzipped(path: Path, folder: Path) -> list[Path]:
-    try:
-        with zipfile.ZipFile(path) as archive:
-            if sum(member.file_size for member in archive.infolist()) > _UNZIPPED_BYTES:
-                raise InputError(f"It unzips to more than {_UNZIPPED_BYTES >> 30} GB. Give the layer itself.")
-            archive.extractall(folder)
-    except (zipfile.BadZipFile, zlib.error, RuntimeError, EOFError) as error:
-        raise InputError(f"Cannot unzip it ({error}). Give the layer itself.") from None
-    files = [file for file in sorted(folder.rglob("[!.]*")) if file.is_file()]
-    return [
-        file
-        for file in files
-        if file.suffix.lower() not in _PARTS and (file.parent.suffix.lower() != ".gdb" or file.name == "gdb")
-    ]

@@ -38,7 +38,7 @@ def read(path: Path, crs: str | None, layer: str | None) -> Outline:
     if geographic:
         polygons = _in_one_turn(polygons, system, source, warnings)
     # Joined in the file's own coordinates, where shared borders still agree exactly.
-    region = with_islands(polygons, notes, notes if from_lines else warnings)
+    region = with_islands(polygons, notes, warnings, from_lines)
     projection = None
     if system is not None:
         round_a_pole = geographic and np.ptp(region.bounds[::2]) * degrees_per_unit(system) > 359
@@ -68,7 +68,7 @@ def read_regions(
         name: The column of names: by default one called name, label or id, or else the features' numbers.
         crs: The coordinate reference system, in place of the file's own.
     """
-    with reading(path):
+    with reading(path, layer) as (path, layer):
         source = read_layer(path, layer)
         columns = {key.casefold(): values for key, values in source.columns.items()}
         if name is not None and name.casefold() not in columns:

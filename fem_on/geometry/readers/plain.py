@@ -31,6 +31,14 @@ def _number(word: str) -> float:
         raise InputError(f"{word[:40]!r} is not a number. Write numbers as 1234.5, between spaces.") from None
 
 
+def start_of(path: Path, count: int) -> bytes:
+    """A file's first bytes. A folder has none."""
+    if not path.is_file():
+        return b""
+    with path.open("rb") as file:
+        return file.read(count)
+
+
 def sidecar(path: Path, suffix: str) -> Path | None:
     """The file beside this one with another ending, in any letter case."""
     if (plain := path.with_suffix(suffix)).is_file():
