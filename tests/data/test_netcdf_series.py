@@ -1,6 +1,7 @@
 """NetCDF files, and data that changes in time."""
 
 import pickle
+import shutil
 from datetime import date, datetime
 from functools import partial
 
@@ -83,6 +84,15 @@ def test_netcdf_grids_are_placed(tmp_path, engine, layout):
     place = problem.scales.extra(POINTS)
     expected = plane(np.column_stack([place["longitude"] + 33.5, place["latitude"] + 0.5]))
     np.testing.assert_allclose(pickle.loads(pickle.dumps(problem.stimulant))(POINTS), expected, rtol=1e-5)
+
+
+def test_a_pattern_reaches_into_an_archive(tmp_path):
+    (folder := tmp_path / "food").mkdir()
+    for factor in (1, 2):
+        write_netcdf(folder / f"{factor}.nc", {"chl": (("y", "x"), factor * PLANE)})
+    archive = shutil.make_archive(str(folder), "zip", folder)
+    problem = resolve(dated_case({"files": f"{archive}/*.nc", "times": [0, 10]}))
+    assert multiple(problem, 5) == pytest.approx(1.5)
 
 
 def test_values_and_places_in_groups(tmp_path):

@@ -14,7 +14,6 @@ from cases import (
     plane_cells,
     said,
     share,
-    small_problem,
     spread,
     table_text,
     write_outline,
@@ -253,8 +252,6 @@ def test_rasters_in_an_archive(tmp_path):
         from_file(tmp_path, None, name="food.zip", band=1)
     second = from_file(tmp_path, None, name="food.zip", layer="2.tif").stimulant
     np.testing.assert_allclose(second(points), 2 * plane(points))
-    series = small_problem(stimulant={"data": {"files": str(tmp_path / "food.zip/*.tif"), "times": [0, 0.1]}})
-    np.testing.assert_allclose(series.stimulant(points, 0.05), 1.5 * plane(points))
 
 
 def test_the_gap_in_a_mosaic_is_missing_and_not_zero(tmp_path):
