@@ -6,12 +6,18 @@ from typing import Any
 import numpy as np
 
 from fem_on.arrays import Floats, Integers
-from fem_on.errors import FemOnError, OutOfMemory, SolveError
+from fem_on.errors import FemOnError, InputError, OutOfMemory, SolveError
 from fem_on.linalg.context import Options, SolverContext
+from fem_on.linalg.options import bears_on_answer
 from fem_on.runtime.stack import PETSc
 
 # MUMPS's codes for memory that it was refused, or not allowed to take.
 _MUMPS_OUT_OF_MEMORY = (-5, -7, -13, -19)
+# Bounds on the true residual under a user's options, over the load. An iteration tests another norm, so it
+# gets this many times its tolerance, within these limits. All are by judgement.
+_OTHER_NORM, _LEAST_RESIDUAL, _MOST_RESIDUAL, _ROUND_OFF = 1e3, 1e-6, 0.5, 1e-12
+# A failure cuts the time step. This many, if over a tenth of all solves, mean that the run would crawl.
+_MOST_FAILURES = 50
 
 
 class LinearFailure(SolveError):
@@ -75,7 +81,8 @@ class Solver:
             self.ksp.pc.setType("python")
             self.ksp.pc.setPythonContext(preconditioner)
         self._x, self._b = mat.createVecs()
-        self._fresh = True
+        self._fresh, self._failures = True, 0
+        self._doubted = bears_on_answer(name, context.given(name))
         context.keep(self)
         with context.configured(name, defaults):
             self.ksp.setFromOptions()
@@ -96,7 +103,27 @@ class Solver:
         reason = self.ksp.getConvergedReason()
         if reason < 0 and not (settle and reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT):
             raise self._failure(reason)
+        if self._doubted and reason > 0:
+            self._require_solved(transpose)
         return self._x.array_r.reshape(rhs.shape).copy()
+
+    def _require_solved(self, transpose: bool) -> None:
+        """PETSc reports success for much that solves nothing, such as Cholesky on an unsymmetric matrix."""
+        mat, residual = self.ksp.getOperators()[0], self._b.duplicate()
+        (mat.multTranspose if transpose else mat.mult)(self._x, residual)
+        residual.axpy(-1, self._b)
+        round_off = _ROUND_OFF * mat.norm(PETSc.NormType.INFINITY) * self._x.norm()
+        left = (residual.norm() - round_off) / (self._b.norm() or 1.0)
+        residual.destroy()
+        asked = 0.0 if self.ksp.getType() in ("preonly", "none") else _OTHER_NORM * self.ksp.rtol
+        if left > np.clip(asked, _LEAST_RESIDUAL, _MOST_RESIDUAL):
+            raise self._refusal(f"is not solved: {left:.1e} of its load is left")
+
+    def _refusal(self, fault: str) -> InputError:
+        options = ", ".join(f"{key} = {value}" for key, value in self._context.given(self._name).items())
+        return InputError(
+            f"With the PETSc options {options}, the {self._name} system {fault}. Change or remove them."
+        )
 
     def _failure(self, reason: int) -> FemOnError:
         factor = self.ksp.pc
@@ -105,6 +132,9 @@ class Solver:
             if code in _MUMPS_OUT_OF_MEMORY:
                 return OutOfMemory(f"the factorisation of the {self._name} system")
         names = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
+        self._failures += self._doubted
+        if self._failures > max(_MOST_FAILURES, self._context.counts[f"{self._name}_solves"] / 10):
+            return self._refusal(f"keeps ending with {names[reason]}")
         mend = "Change or remove the PETSc options." if self._context.given(self._name) else None
         return LinearFailure(f"the {self._name} linear solve ended with {names[reason]}", mend)
 

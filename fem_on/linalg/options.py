@@ -13,6 +13,7 @@ SOLVER_NAMES = ("step", "spacetime", "krylov", "transport", "terminal", "poisson
 _MAIN_SOLVERS = ("step", "spacetime")
 # These only precondition another solve, so they need not be exact.
 _INNER_SOLVERS = ("transport", "terminal")
+_MATRIX_FREE = ("krylov", "paths")
 _DIRECT = ("lu", "cholesky", "qr", "svd", "redundant")
 _NO_ITERATION = ("preonly", "none")
 # For an iteration that replaces a direct solve. Nothing corrects its error, which shows in the mass.
@@ -38,8 +39,17 @@ def addressed_to(name: str, options: Options) -> dict[str, str]:
     return keys
 
 
+def bears_on_answer(name: str, given: Options) -> bool:
+    """Whether nothing else checks a solver's answer, and the user has set more than what it prints."""
+    return name in ("step", "poisson") and not all(map(_VIEWER.search, given))
+
+
 def joined(name: str, defaults: Options, given: Options, parallel: bool) -> dict[str, Any]:
     """The options to hand to PETSc, in which None is a flag with no value."""
+    if name in _MATRIX_FREE and given.get("pc_type", "none") not in ("none", "python"):
+        raise InputError(
+            f"The {name} system has no matrix, so it cannot take the PETSc option pc_type. Leave that out."
+        )
     options = dict(defaults)
     if (
         given.get("pc_type", defaults.get("pc_type")) != defaults.get("pc_type")

@@ -20,11 +20,11 @@ def context_with(comm):
         context.close()
 
 
-def chain(context, size=SIZE):
+def chain(context, size=SIZE, lean=0.0):
     """A tridiagonal matrix whose rows sum to 0.01, so that the solution for a load of 0.01 is 1."""
     rows = np.repeat(np.arange(size) + size * context.comm.rank, 3).reshape(size, 3)
     matrix = Matrix(context, size, rows, (rows + np.array([-1, 0, 1])).clip(0, size * context.comm.size - 1))
-    matrix.set(np.tile([-1, 2.01, -1], size))
+    matrix.set(np.tile([-1 - lean, 2.01, -1 + lean], size))
     return matrix.mat
 
 
@@ -98,3 +98,31 @@ def test_mumps_out_of_memory_is_called_that(context_with):
     context = context_with(mat_mumps_icntl_23=1)  # one megabyte
     with pytest.raises(OutOfMemory, match="out of memory in the factorisation of the step system"):
         Solver(context, "step", chain(context, 50_000), mumps("lu"))(np.ones(50_000))
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"pc_type": "cholesky"},  # the matrix is not symmetric
+        {"pc_type": "redundant", "redundant_pc_type": "jacobi"},
+        {"pc_type": "jacobi", "ksp_atol": 1e3},
+        {"pc_type": "jacobi", "ksp_max_it": 2, "ksp_convergence_test": "skip"},
+    ],
+)
+def test_options_that_only_claim_to_solve_are_refused(context_with, options):
+    context = context_with(**options)
+    with pytest.raises(InputError, match=r"pc_type = .*step system is not solved"):
+        Solver(context, "step", chain(context, lean=0.1), mumps("lu"))(np.ones(SIZE))
+
+
+def test_options_under_which_solves_keep_failing_end_the_run():
+    petsc = {"pc_type": "jacobi", "ksp_max_it": 2}
+    with pytest.raises(InputError, match=r"ksp_max_it = 2.*keeps ending with DIVERGED_MAX_IT"):
+        solve("square", "exp(x)", end=0.01, h=0.1, solver={"petsc": petsc})
+
+
+@pytest.mark.parametrize("name", ["krylov", "paths"])
+def test_a_system_with_no_matrix_takes_no_preconditioner(context_with, name):
+    with pytest.raises(InputError, match=f"{name} system has no matrix"):
+        Krylov(context_with(**{f"{name}_pc_type": "jacobi"}), SIZE, name)
