@@ -1,4 +1,4 @@
-"""Names for the array types used throughout."""
+"""The array types used throughout, and the constant that spreads samples."""
 
 from typing import Any
 
@@ -8,3 +8,6 @@ from numpy.typing import NDArray
 type Floats = NDArray[Any]
 type Integers = NDArray[Any]
 type Flags = NDArray[Any]
+
+# Multiples of this, modulo 1, spread evenly and fall in step with no cycle.
+GOLDEN = (5**0.5 - 1) / 2

@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any, Literal
 
+import numpy as np
+
 from fem_on.arrays import Floats
 from fem_on.geometry import Domain
 
@@ -63,6 +65,12 @@ class Schedule:
     frames: int = 20
     times: tuple[float, ...] = ()
     checkpoint_seconds: float = 60.0
+
+    def frames_inside_windows(self, tau: float) -> list[float]:
+        """The times of even frames, or none if half enough window ends, which are cleaner, can serve."""
+        if self.end >= self.frames / 2 * tau * (1 - 1e-9):
+            return []
+        return np.linspace(0, self.end, self.frames + 1).tolist()
 
 
 @dataclass(frozen=True)

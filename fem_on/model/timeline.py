@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fem_on.arrays import Floats
+from fem_on.arrays import GOLDEN, Floats
 from fem_on.errors import InputError
 from fem_on.geometry import Mesh
 from fem_on.model.problem import Field, Problem
@@ -23,7 +23,6 @@ _CHANGE = 0.25
 _KNOTS_A_CHANGE = 25
 # The largest jumps are placed to a billionth of the run, for at most as many samples again.
 _MOST_JUMPS, _BISECTIONS = 100, 20
-_GOLDEN = (5**0.5 - 1) / 2
 
 
 @dataclass(frozen=True)
@@ -112,7 +111,7 @@ def _probes(sample: Callable[[Floats, float], Floats], mesh: Mesh, end: float) -
         "pc,pcx->px", random.dirichlet(np.ones(mesh.dim + 1), _PLACES), mesh.points[mesh.cells[cells]]
     )
     # Unevenly, so as not to meet a cycle at one phase only.
-    values = _until_undefined(sample, places, np.sort(np.arange(_GLANCES) * _GOLDEN % 1) * end)
+    values = _until_undefined(sample, places, np.sort(np.arange(_GLANCES) * GOLDEN % 1) * end)
     largest, changed = (np.argsort(-size.max(axis=1)) for size in (np.abs(values).max(0), np.ptp(values, 0)))
     return places[np.r_[:_SPREAD, largest[:_AIMED], changed[:_AIMED]]]
 

@@ -6,7 +6,7 @@ from itertools import product
 
 import numpy as np
 
-from fem_on.arrays import Floats, Integers
+from fem_on.arrays import GOLDEN, Floats, Integers
 from fem_on.geometry import Locator, Mesh, limit_gradation, refine
 from fem_on.geometry.delaunay import make_delaunay
 from fem_on.model.problem import Field, Problem
@@ -35,7 +35,7 @@ _LONGEST = {1: 0.015, 2: 0.04}
 _GRADATION = {1: 0.1, 2: 0.2}
 # Past these a default run, or a pilot on one rank, takes minutes.
 _MOST_VERTICES = 60_000
-_LARGEST_PILOT = 100_000
+LARGEST_PILOT = 100_000
 # Sizes can be read off a mesh this much coarser than they are.
 _READABLE = 2.0
 # Each round can quarter the edges. Planners get few, as they crowd without limit at every corner they pass.
@@ -44,7 +44,6 @@ _ROUNDS, _FLIGHT_ROUNDS = 8, 2
 _LARGEST_FOR_FLIGHT_ROUNDS = 4000
 
 _MOMENTS = 24
-_GOLDEN = (5**0.5 - 1) / 2
 
 
 def vertices_for(squares: float, dim: int) -> float:
@@ -57,7 +56,7 @@ class Grading:
 
     Attributes:
         sizes: The edge length wanted at each vertex of `background`.
-        can_try: Whether trial runs on meshes of these sizes are affordable and can finish.
+        collapsed: Whether the pilot ended in a collapse, so that trial runs could not finish.
     """
 
     def __init__(self, problem: Problem, terms: list[Term], machines: int) -> None:
@@ -69,17 +68,18 @@ class Grading:
         self._gradation = _GRADATION[dim] * min(np.sqrt(accuracy / 0.01), 1.5)
         self._most = _MOST_VERTICES * max(1.0, 0.01 / accuracy)
         self.warnings: list[str] = []
-        self._collapsed = False
+        self.collapsed = False
 
         self.background = problem.domain.coarse()
         self._settle(self._for_data, 3 * _ROUNDS)
         mesh = self.background
         self._supercritical = can_collapse(terms, float(mesh.weights @ problem.initial(mesh.points)), dim)
-        if len(mesh.points) <= _LARGEST_PILOT:
+        if len(mesh.points) <= LARGEST_PILOT:
             self._settle(lambda: np.minimum(self._for_data(), self._for_pilot()), _ROUNDS)
-            if starts_on_paths(problem) and not self._collapsed:
+            if starts_on_paths(problem) and not self.collapsed:
                 self._follow_flights()
-        self.can_try = len(self.background.points) <= _LARGEST_PILOT and not self._collapsed
+        if len(self.background.points) > LARGEST_PILOT and not self.warnings:
+            self.too_large(self.background)
 
     def count(self, sizes: Floats) -> float:
         mesh = self.background
@@ -101,6 +101,9 @@ class Grading:
     def fall_short(self, cause: str) -> None:
         self.warnings = [f"{cause} Check the result with `fem-on verify`, or set domain.mesh_size."]
 
+    def too_large(self, mesh: Mesh) -> None:
+        self.fall_short(f"The mesh is untested, as {len(mesh.points):,} vertices are too many for trials.")
+
     def _settle(self, wanted: Callable[[], Floats], rounds: int) -> None:
         for done in range(1, rounds + 1):
             mesh = self.background = make_delaunay(self.background)
@@ -109,7 +112,7 @@ class Grading:
             sizes = self.sizes = self.affordable(limit_gradation(mesh, sizes, self._gradation))
             require_memory(self._problem, max(self.count(sizes), len(mesh.points)), self._machines)
             # A collapse would draw vertices for ever; the run stops when it reaches the mesh's scale.
-            if done == rounds or (self._collapsed and done > 1):
+            if done == rounds or (self.collapsed and done > 1):
                 return
             if refine(mesh, 1.5 * _READABLE * sizes, passes=1)[0] is mesh:
                 return
@@ -170,7 +173,7 @@ class Grading:
         crowded = 2 * (weights @ initial**2) / mass
         first = np.tanh(initial / crowded)
         for time, density, variation, settled in snapshots(self._problem, self._terms, mesh):
-            self._collapsed = self._supercritical and not settled
+            self.collapsed = self._supercritical and not settled
             mass = weights @ density
             sizes = np.minimum(
                 sizes, sizes_for(mesh, derivatives(density)[1], _PEAK_ALLOWANCE * budget * mass)
@@ -205,7 +208,7 @@ def _moments(problem: Problem, fields: tuple[Field, ...]) -> list[float]:
         return [0.0]
     count = len(timeline.changes)
     # Unevenly, so as not to meet a cycle at one phase only.
-    picks: Integers = np.unique((np.arange(_MOMENTS) * _GOLDEN % 1 * count).astype(int))[:count]
+    picks: Integers = np.unique((np.arange(_MOMENTS) * GOLDEN % 1 * count).astype(int))[:count]
     return [0.0, *timeline.changes[picks], problem.schedule.end]
 
 

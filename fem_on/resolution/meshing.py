@@ -9,14 +9,16 @@ from fem_on.arrays import Floats
 from fem_on.case import Case, resolve
 from fem_on.geometry import Locator, Mesh
 from fem_on.geometry.sizing import spacing_of
+from fem_on.geometry.topology import angles
 from fem_on.model.accuracy import MAP_ALLOWANCE
 from fem_on.model.problem import Problem
 from fem_on.model.terms import Term, terms_of
 from fem_on.resolution.feasibility import require_memory, require_scale
-from fem_on.resolution.grading import Grading, vertices_for
+from fem_on.resolution.grading import LARGEST_PILOT, Grading, vertices_for
 from fem_on.resolution.indicators import resolves
-from fem_on.resolution.pilot import mesh_differences
+from fem_on.resolution.pilot import is_coastal, mesh_differences
 from fem_on.runtime.progress import stage
+from fem_on.solvers.navigation.choice import starts_on_paths
 
 # The share of the accuracy that the mesh may use, allowing for the roughness of its estimate.
 _SHARE_FOR_KS = 0.45
@@ -25,8 +27,16 @@ _SHARE_FOR_ON = 0.55
 _SHARE_OF_MAP = 0.55
 # The edges of the two trial meshes differ by this factor: enough to show the error, with 40% of the work.
 _RATIO = 1.6
+# Meshes that come out closer than this differ by little more than the chance of where their vertices lie.
+_LEAST_RATIO = 1.3
+# A coast that makes edges this much shorter than the grading asks needs no trial. Among islands, edges of
+# 0.7 times that left up to 2.4% in the uptake, which falls as their 4/3 power.
+_AMPLY_FINE = 1 / 3
 # Graded meshes converge a little below second order.
 _ORDER = 1.8
+# The order at a right-angled headland. It is assumed once this share of the vertices are corners of over
+# this many degrees, which is a judgement that met the accuracy among 25 to 400 islands.
+_CORNER_ORDER, _JAGGED_SHARE, _CORNER_ANGLE = 4 / 3, 0.04, 200.0
 # Trials cannot be trusted to extrapolate further than this.
 _MOST_SHRINKING = 4.0
 # A map with a cliff or a crowded corner converges slowly, and gets at most three times the vertices.
@@ -66,7 +76,7 @@ def choose_mesh(problem: Problem, terms: list[Term], machines: int = 1) -> tuple
     if numerics.window == "algorithm1" and problem.physics.tau:
         grading.fall_short("Algorithm 1 is of first order, and the automatic mesh is too coarse for it.")
     # In 1D the grading is generous enough by itself, unless a current smears what the pilot sees.
-    if (domain.dim == 1 and not problem.current) or not grading.can_try or grading.warnings:
+    if (domain.dim == 1 and not problem.current) or grading.collapsed or grading.warnings:
         return domain.graded(grading.background, grading.sizes), grading.warnings
     with stage("trial runs"):
         mesh = _by_trials(problem, terms, grading, machines)
@@ -79,24 +89,19 @@ def _by_trials(problem: Problem, terms: list[Term], grading: Grading, machines: 
     background, sizes = grading.background, grading.sizes
     # For a tight accuracy the trials are made on coarser meshes, and extrapolated.
     slack = max(1.0, 0.01 / accuracy) ** 0.5
-    # A supplied mesh cannot be coarsened, so it is compared with a finer one.
-    other = 1 / _RATIO if domain.is_supplied else _RATIO
     share = _SHARE_FOR_ON if problem.physics.tau else _SHARE_FOR_KS
     for _ in range(_TRIAL_ROUNDS[domain.dim]):
         trial = domain.graded(background, slack * sizes)
-        spacing = spacing_of(trial)
-        wanted = Locator(background).interpolate(sizes, trial.points)
-        if np.average(spacing / wanted, weights=trial.weights) < 1 / _RATIO and not domain.is_supplied:
-            # The coast asks for a finer mesh than the model does, and would make both trial meshes alike.
+        if (rival := _rival(problem, grading, trial, sizes, slack)) is None:
             return trial if slack == 1 else domain.graded(background, sizes)
-        differences = mesh_differences(
-            problem, terms, trial, domain.graded(background, other * slack * sizes)
-        )
+        other, ratio, sizes = rival
+        differences = mesh_differences(problem, terms, trial, other)
         if np.isnan(differences).any():
             grading.fall_short("The trial runs failed, so the automatic mesh is untested.")
             return domain.graded(background, sizes)
-        order = _order(problem, trial, spacing)
-        numbers, *maps = differences / abs(other ** math.ceil(order) - 1) / slack**order / accuracy
+        order = _order(problem, trial)
+        power = min(math.ceil(order), _CORNER_ORDER if _is_jagged(problem, trial) else 2)
+        numbers, *maps = differences / abs(ratio**power - 1) / slack**order / accuracy
         for_numbers = (numbers / share) ** (1 / order)
         for_map, for_flight = (np.array(maps) / (_SHARE_OF_MAP * MAP_ALLOWANCE)) ** (1 / order)
         shrinking = max(for_numbers, min(max(for_map, for_flight), _MOST_SHRINKING_FOR_MAP))
@@ -118,12 +123,56 @@ def _by_trials(problem: Problem, terms: list[Term], grading: Grading, machines: 
     return domain.graded(background, sizes)
 
 
-def _order(problem: Problem, mesh: Mesh, spacing: Floats) -> float:
+def _rival(
+    problem: Problem, grading: Grading, trial: Mesh, sizes: Floats, slack: float
+) -> tuple[Mesh, float, Floats] | None:
+    """A mesh to compare with `trial`, its edges over the trial's, and the sizes that the trial stands for.
+
+    None if no comparison is needed, or none can be afforded.
+    """
+    domain, background = problem.domain, grading.background
+    # Each vertex that the grading asks for stands for the same share of the error.
+    weights = background.weights / sizes**domain.dim
+
+    def spacing(mesh: Mesh) -> Floats:
+        return Locator(mesh).interpolate(spacing_of(mesh), background.points)
+
+    def mean(ratios: Floats) -> float:
+        return float(np.exp(np.average(np.log(ratios), weights=weights)))
+
+    own = spacing(trial)
+    if mean(own / sizes) < _AMPLY_FINE:
+        return None
+    # A supplied mesh cannot be coarsened, so it is compared with a finer one.
+    ratio = 1 / _RATIO if domain.is_supplied else _RATIO
+    other = domain.graded(background, ratio * slack * sizes)
+    if starts_on_paths(problem) and is_coastal(trial):
+        # Paths take corners exactly, and a finer coast would cost several times the run.
+        return other, ratio, sizes
+    if 1 / _LEAST_RATIO < mean(spacing(other) / own) < _LEAST_RATIO:
+        # The coast or the supplied mesh has set the spacing of both, so that spacing is what must be tried.
+        sizes = np.clip(own / slack, _AMPLY_FINE * sizes, sizes)
+        if grading.count(slack * sizes / _RATIO) > LARGEST_PILOT:
+            grading.too_large(trial)
+            return None
+        other = domain.graded(background, slack * sizes / _RATIO)
+    return other, mean(spacing(other) / own), sizes
+
+
+def _is_jagged(problem: Problem, mesh: Mesh) -> bool:
+    """Whether the flow round corners makes most of the error. Paths take corners exactly."""
+    if mesh.dim == 1 or starts_on_paths(problem):
+        return False
+    around = np.bincount(mesh.cells.ravel(), angles(mesh).ravel())
+    return bool(np.mean((around > _CORNER_ANGLE) & ~np.isclose(around, 360)) > _JAGGED_SHARE)
+
+
+def _order(problem: Problem, mesh: Mesh) -> float:
     """The order of the error in space: 1 where a current crosses cells faster than diffusion does."""
     if not problem.current:
         return _ORDER
     speed = np.linalg.norm([part(mesh.points) for part in problem.current], axis=0)
-    peclet = speed * spacing / (problem.motility(mesh.points) if problem.motility else 1.0)
+    peclet = speed * spacing_of(mesh) / (problem.motility(mesh.points) if problem.motility else 1.0)
     return 1.0 if np.average(peclet, weights=mesh.weights) > _UPWIND_PECLET else _ORDER
 
 

@@ -21,7 +21,6 @@ from fem_on.model.terms import Congestion, Interaction, Power, Term
 from fem_on.runtime.stack import MPI
 from fem_on.solvers.discretisation import Discretisation
 from fem_on.solvers.guards import Spikes
-from fem_on.solvers.navigation.chain import frames_inside_windows
 from fem_on.solvers.navigation.choice import starts_on_paths
 from fem_on.solvers.stepper import State
 
@@ -72,13 +71,13 @@ def flights(problem: Problem, terms: list[Term], mesh: Mesh) -> Iterator[Floats]
 
 def _flight_stops(problem: Problem, mesh: Mesh, count: int) -> list[float]:
     schedule, tau = problem.schedule, problem.physics.tau
-    last = min(schedule.end, (1 if _is_coastal(mesh) else _FLIGHT_WINDOWS) * tau)
-    if len(frames_inside_windows(schedule.end, schedule.frames, tau)):
+    last = min(schedule.end, (1 if is_coastal(mesh) else _FLIGHT_WINDOWS) * tau)
+    if schedule.frames_inside_windows(tau):
         return list(np.linspace(0, last, count + 1)[1:])
     return sorted({*[time for time in schedule.times if 0 < time < last][:count], last})
 
 
-def _is_coastal(mesh: Mesh) -> bool:
+def is_coastal(mesh: Mesh) -> bool:
     return len(boundary_facets(mesh)) > _LONG_COAST
 
 
@@ -124,7 +123,7 @@ def _trial_times(problem: Problem, mesh: Mesh) -> tuple[float, list[float]]:
     on_paths = starts_on_paths(problem)
     if on_paths and end <= 2 * _FLIGHT_WINDOWS * tau:
         stops = _flight_stops(problem, mesh, _FLIGHT_SNAPSHOTS // 2)
-        return tau, stops if _is_coastal(mesh) else sorted({*stops, end})
+        return tau, stops if is_coastal(mesh) else sorted({*stops, end})
     if end <= tau:
         return tau, [end / 2, end]
     tau = max(tau, stops[0] / (_TRIAL_WINDOWS_ON_PATHS if on_paths else _TRIAL_WINDOWS))

@@ -55,8 +55,7 @@ class Recorder:
         even = np.linspace(0, schedule.end, schedule.frames + 1)
         self.stops = self._exact if tau else _distinct([*even[1:-1], *self._exact])
         self._wanted = [t for t in even[::-1] if t > start.time * (1 + 1e-9) or not start.memory]
-        # Window ends give the cleanest frames, and are preferred while there are half enough of them.
-        self._inside_windows = schedule.end < schedule.frames / 2 * tau * (1 - 1e-9)
+        self._inside_windows = bool(schedule.frames_inside_windows(tau))
         self._first_distance = math.nan if stationary is None else self._distance(model.initial)
         self.last: State | None = start if start.memory else None
         self.safe = start

@@ -6,6 +6,8 @@ import shapely
 from problems import distance, gaussian_window, moments, patch, solve
 
 import fem_on
+from fem_on.output.meshes import write_mesh
+from fem_on.resolution import grading, meshing
 
 
 def test_every_frame_of_a_flight_meets_the_accuracy_of_the_map():
@@ -42,3 +44,39 @@ def test_a_strong_current_does_not_smear_a_group():
     mean, variance = moments(fem_on.run(case))
     assert mean == pytest.approx(0.04, abs=1e-3)
     assert variance == pytest.approx(9e-4 + 2 * 3e-4, rel=0.06)
+
+
+def archipelago(folder, across=12):
+    """Turned squares that cover 30% of a lake, each of whose sides the coarsest mesh takes as one edge."""
+    sites = (np.stack(np.divmod(np.arange(across**2), across), axis=1) + 0.5) / across - 0.5
+    angles = np.random.default_rng(0).uniform(0, 6, (across**2, 1)) + np.pi / 2 * np.arange(4)
+    islands = sites[:, None] + 0.387 / across * np.stack([np.cos(angles), np.sin(angles)], axis=2)
+    lake = shapely.Polygon(shapely.box(-0.5, -0.5, 0.5, 0.5).exterior, islands)
+    (folder / "lake.geojson").write_text(shapely.to_geojson(lake))
+    return {"file": folder / "lake.geojson", "crs": "none"}
+
+
+def among(habitat, **options):
+    return solve(habitat, "exp(-((x - 0.2)^2 + y^2) / 0.045)", "1", end=0.05, frames=1, pe1=3.0, **options)
+
+
+def test_the_error_at_the_corners_of_many_islands_is_found(tmp_path):
+    outline = archipelago(tmp_path)
+    # The error falls as the 4/3 power of the edges.
+    coarse, fine = (among(outline, h=h).summary["uptake"] for h in (0.012, 0.006))
+    exact = fine + (fine - coarse) / (2 ** (4 / 3) - 1)
+    plain = among(outline, h=0.04)
+    assert plain.summary["uptake"] != pytest.approx(exact, rel=0.015)
+    write_mesh(tmp_path / "lake.msh", plain.points, plain.cells, {})
+    for habitat in (outline, {"file": tmp_path / "lake.msh"}):
+        summary = among(habitat).summary
+        assert summary["warnings"] == []
+        assert summary["uptake"] == pytest.approx(exact, rel=0.01)
+
+
+@pytest.mark.parametrize("largest", [1000, 3000])
+def test_a_mesh_too_large_for_a_pilot_or_a_trial_is_said_to_be_untested(largest, tmp_path, monkeypatch):
+    for module in (grading, meshing):
+        monkeypatch.setattr(module, "LARGEST_PILOT", largest)
+    warnings = among(archipelago(tmp_path)).summary["warnings"]
+    assert ["untested" in warning for warning in warnings] == [True]

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from fem_on.arrays import Floats
 from fem_on.fem.energy import FreeEnergy
 from fem_on.linalg.context import SolverContext
 from fem_on.model.problem import Problem
@@ -49,7 +48,7 @@ class Navigation:
         means = space.piece_means(state.density)
         occupied = (means > _EMPTY * space.maximum(means)).astype(float)
         pending = [stop for stop in reversed(stops) if stop > state.time + _SAME_TIME * min(tau, stop)]
-        frames = frames_inside_windows(schedule.end, schedule.frames, tau)
+        frames = schedule.frames_inside_windows(tau)
         while pending:
             number = state.memory.get("window", 0)
             start, marks = number * tau, {}
@@ -134,8 +133,3 @@ class Navigation:
                     "them. A population that appears far ahead of its front is not real. Shorten time.end.",
                 )
         return {"splitting_error": error}
-
-
-def frames_inside_windows(end: float, frames: int, tau: float) -> Floats:
-    """The times of evenly spaced frames, unless there are half enough window ends to serve in their place."""
-    return np.linspace(0, end, frames + 1) if end < frames / 2 * tau * (1 - _SAME_TIME) else np.empty(0)

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fem_on.arrays import Floats, Integers
+from fem_on.arrays import GOLDEN, Floats, Integers
 from fem_on.equations.properties import properties_of
 from fem_on.model.problem import Problem
 from fem_on.solvers.navigation.paths.geodesics import Routes
@@ -32,7 +32,6 @@ _CELLS_A_LEG, _MOST_LEGS = 4.0, 16
 _FEWEST_DETAILED_LEGS = 4
 # Of the window. It is the spacing of the default frames.
 _LAST_STRETCH = 0.05
-_GOLDEN = (5**0.5 - 1) / 2
 
 
 @dataclass(frozen=True)
@@ -161,7 +160,7 @@ class Transit:
         before = (np.cumsum(leaving) - leaving)[plan.rows] - (
             np.cumsum(leaving[plan.rows]) - leaving[plan.rows]
         )
-        passed = (np.cumsum(masses) + costs.spread(before)) / quantum + _GOLDEN
+        passed = (np.cumsum(masses) + costs.spread(before)) / quantum + GOLDEN
         counts = np.floor(passed) - np.floor(passed - masses / quantum)
         entries = np.flatnonzero(counts)
         total = float(reduced(counts.sum()))
@@ -178,7 +177,7 @@ class Transit:
         count = math.ceil(count * (last - first))
         span = (last - first) / count
         # Each walker is seen at a time of its own in a leg, so that together they trace whole paths.
-        phases = (walkers.origins * _GOLDEN + walkers.targets * 2**0.5) % 1
+        phases = (walkers.origins * GOLDEN + walkers.targets * 2**0.5) % 1
         for share in first + span * np.arange(count):
             masses = self._deposited(walkers.routes.at(share + span * phases), walkers.masses)[0]
             middle = share + span / 2
