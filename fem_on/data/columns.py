@@ -17,6 +17,7 @@ _DESCRIBING = re.compile(
     r"(haul|cruise|survey|trip|tow|trap|quadrat|rep(licate)?|zone|catalog(ue)?|serial)(no|nr|num|number)?"
     r"|(taxon|species|dataset)?key|.*(flag|code)|qc|coordinate(uncertainty|precision).*|" + "|".join(TIMES)
 )
+_REMARKS = re.compile(r"|.*(note|comment|remark|descr|name).*")
 
 
 def coordinate_columns(table: Table, scaling: Scaling) -> list[int]:
@@ -81,6 +82,8 @@ def _value_columns(table: Table, kinds: dict[int, str], axes: list[int], scaling
         return best
     # Serial numbers usually come first, and T is as often a temperature as a time.
     doubtful = [i for i in groups["unlikely"] if table.words[i] == "t" or (i and kinds[i] == "serials")]
+    # The measurement that was meant may have been lost on export.
+    doubtful += [i for i in kinds if kinds[i] == "nothing" and not _REMARKS.fullmatch(table.words[i])]
     rivals = [index for index in groups["truths"] + groups["flawed"] + doubtful if index not in best]
     cells = table.cells(best[0])
     leading = (

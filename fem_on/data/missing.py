@@ -15,8 +15,8 @@ _HUGE = 1e15
 _CUSTOMARY = re.compile(r"99|999+0*|8888+|7777+|12[78]|25[45]|3276\d|6553\d|214748364\d|429496729\d")
 # The limits below were set by judgement, and are tested on common fill values and on skewed and coded data.
 # Gaps from the other values, in multiples of their range. Skewed counts can have one value far above the
-# rest, so a lone positive number with no customary digits needs the largest.
-_CLEAR, _APART, _FAR_BELOW, _FAR_ABOVE = 1, 3, 10, 1000
+# rest, so a number that may be such a tail needs the largest.
+_CLEAR, _APART, _FAR, _FAR_IN_A_TAIL = 1, 3, 10, 1000
 # Fewer different values than this may be the codes of classes, which can lie at any distance.
 _CONTINUOUS = 10
 # How many different fill values are looked for at each end. Some satellite products have seven.
@@ -77,7 +77,7 @@ def _is_customary(value: float) -> bool:
 def _suspects(distinct: Floats, counts: Integers) -> dict[float, bool]:
     """Of sorted values, those that may be fill values, each with whether it evidently is one."""
     huge, found = np.abs(distinct) >= _HUGE, {}
-    if huge.sum() <= 3 or np.abs(distinct[~huge]).max(initial=_HUGE) < _HUGE / _FAR_ABOVE:
+    if huge.sum() <= 3 or np.abs(distinct[~huge]).max(initial=_HUGE) < _HUGE / _FAR_IN_A_TAIL:
         found, distinct, counts = dict.fromkeys(distinct[huge].tolist(), True), distinct[~huge], counts[~huge]
     if not len(distinct):
         return found
@@ -117,8 +117,8 @@ def _verdict(value: float, count: int, rest: Floats, counts: Integers, only_nega
     gap = max(low - value, value - high) / (high - low if varied else max(high - low, -low, high))
     # Land or cloud piles many cells on one value.
     piled = varied and count >= max(5, 3 * np.median(counts))
+    skewed = np.median(rest) - low < (high - low) / 4 and value > 0 and count == 1
     if customary:
-        skewed = np.median(rest) - low < (high - low) / 4 and value > 0 and count == 1
         stands = gap > (0.1 if long else _CLEAR if piled else _APART) and (long or not skewed)
         if (only_negative and value < -9) or (stands and not -9 < value < 254):
             return True
@@ -126,6 +126,8 @@ def _verdict(value: float, count: int, rest: Floats, counts: Integers, only_nega
             return False
     if only_negative and whole and len(rest) > 2 and (count > 1 or gap > _CLEAR or (rest % 1).any()):
         return False
-    far = gap > (_APART if only_negative else _FAR_BELOW if value < 0 and varied else _FAR_ABOVE)
+    # A real extreme is a fraction, or the largest of skewed counts.
+    tail = value > 0 and (not whole or (skewed and not (rest % 1).any()))
+    far = gap > (_APART if only_negative else _FAR if varied and not tail else _FAR_IN_A_TAIL)
     repeated = varied and count > 1 and gap > (_CLEAR if piled and value else _APART)
     return False if repeated or (far and not 0 < value < 100) else None

@@ -32,6 +32,8 @@ _ROLES = {
     "y": r"y|projection_y_coordinate|grid_latitude|northing",
     "time": r".* since .*|t|time",
 }
+# Older names for packing, whose formulas differ between products, and the values at which they do nothing.
+_PACKING = {"slope": 1, "scale": 1, "scaling_factor": 1, "scalefactor": 1, "intercept": 0, "offset": 0}
 _PLAIN = "latitude_longitude"
 # Where R and other programs put a reference system that CF has no attribute for.
 _SYSTEMS = ("crs", "proj4", "proj4string", "proj4_params", "epsg_code", "epsg", "esri_pe_string")
@@ -75,11 +77,26 @@ def open_netcdf(path: Path, key: str, options: Mapping[str, Any], scaling: Scali
             )
         fixed = {dimension: _selected(variable, dimension, selected, path, key) for dimension in others}
         unit = str(variable.attrs.get("units", "")).strip() or None
+        if packing := _other_packing(variable.attrs):
+            scaling.warnings.append(
+                f"{path.name}: {shown(name)} is read without its {listed(packing)}, which CF does not "
+                "define. If they unpack the values, rename them scale_factor and add_offset."
+            )
     scaling.notes.append(
         f"{path.name}: the variable {shown(name)} is read" + (f", in {shown(unit)}." if unit else ".")
     )
     layout = _Layout(name, places, crs, time, fixed)
     return Stack(stamps, lambda indices: _read(path, layout, indices, key, options, scaling), unit)
+
+
+def _other_packing(attributes: Mapping[str, Any]) -> list[str]:
+    """The attributes that look as if they scale or shift the values."""
+    found = {name: np.asarray(value) for name, value in attributes.items() if name.lower() in _PACKING}
+    return [
+        name
+        for name, value in found.items()
+        if value.dtype.kind in "iuf" and (value != _PACKING[name.lower()]).any()
+    ]
 
 
 @contextmanager

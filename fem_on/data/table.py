@@ -117,7 +117,7 @@ class Table:
         return [row.cells[index] if index < len(row.cells) else "" for row in self.rows]
 
     def holds(self, index: int) -> str:
-        """What most of a column holds: "numbers", "truths", "text", or "flawed" numbers such as <2.
+        """What most of a column holds: "numbers", "truths", "text", "nothing", or "flawed" such as <2.
 
         Columns that only name the rows are "labels" by their heading, or "serials" by their numbers.
         """
@@ -127,8 +127,10 @@ class Table:
             return "labels"
         if re.search(r"[\W_](?i:id)$|[a-z]I[Dd]$|^\.\.\.\d+$", self.header[index]):
             return "labels"
+        if not cells:
+            return "nothing"
         if 2 * sum(map(is_number, cells)) <= len(cells):
-            if cells and all(cell.lower() in _LETTERS for cell in cells):
+            if all(cell.lower() in _LETTERS for cell in cells):
                 return "truths"
             flawed = sum(bool(re.match(r"=|[<>~\u2264\u2265]? ?[-+]?[\d.,]+ ?[^\d\s]*$", c)) for c in cells)
             return "flawed" if 2 * flawed > len(cells) else "text"

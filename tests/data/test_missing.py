@@ -44,6 +44,8 @@ def test_evident_fill_values_are_left_out_and_the_warning_gives_the_setting(real
         (EVEN, [-23456, -12345]),
         (EVEN, [-1]),
         (-EVEN, [-1000]),
+        (EVEN, [251]),
+        (range(200, 3000, 7), [1000000]),
         (SKEWED, [255]),
         (range(-11000, 0, 7), [-9999] * 9),
     ],
@@ -57,7 +59,7 @@ def test_doubtful_values_are_kept_with_a_warning(real, marks):
 @pytest.mark.parametrize(
     "values",
     [
-        [*EVEN, 250],
+        [*EVEN, 250.37],
         [*EVEN, -0.99],
         [*EVEN, -1.28],
         [*SKEWED * 100, 9900],

@@ -105,6 +105,15 @@ def test_values_and_places_in_groups(tmp_path):
     np.testing.assert_allclose(from_file(tmp_path, None, name="a.nc").stimulant(POINTS), plane(POINTS))
 
 
+@pytest.mark.parametrize(
+    ("attributes", "doubted"),
+    [({"Slope": 0.01}, True), ({"offset": -273.15}, True), ({"slope": 1.0, "scale": "linear"}, False)],
+)
+def test_packing_that_cf_does_not_define_is_warned_of(tmp_path, attributes, doubted):
+    write_netcdf(tmp_path / "a.nc", {"chl": (("y", "x"), PLANE, attributes)}, x=X, y=X)
+    assert said(from_file(tmp_path, None, name="a.nc").warnings, "read without its") == doubted
+
+
 def test_netcdf_packing_levels_and_units(tmp_path):
     packed = np.round((np.stack([0 * PLANE, PLANE]) - 1) * 100).astype("int16")
     packed[1, 0, 0], packed[1, 5, 5] = -32000, 20_000

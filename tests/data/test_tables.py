@@ -362,10 +362,11 @@ def test_an_unlikely_column_is_taken_last_and_with_a_warning(tmp_path, heading, 
         (with_column("Probe", [n * 7919 % 1000 for n in range(25)], "x,y"), "'Probe', though"),
         (with_column("chl", ["<2", "<2", 3.5] * 9), "from 'food', and not 'chl'"),
         (with_column("seen", "TF" * 13), "from 'food', and not 'seen'"),
+        (with_column("chl", ["NA"] * 25), "from 'food', and not 'chl'"),
         (with_column("id", range(25)) + "0.1,0.1,3\n", "do not have 4 cells .*line 27"),
         (with_column("species", ["cod"] * 25) + "ling,0,0,4\n", "averaged.*differ in 'species'"),
     ],
-    ids=["labels", "censored", "letters", "short row", "two species"],
+    ids=["labels", "censored", "letters", "empty", "short row", "two species"],
 )
 def test_a_reading_that_may_be_wrong_is_a_warning(tmp_path, content, warning):
     assert said(from_file(tmp_path, content).warnings, warning)
