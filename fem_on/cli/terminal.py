@@ -7,8 +7,8 @@ import traceback
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
-from fem_on.errors import FemOnError, Interrupted, OutOfMemory, is_out_of_memory
-from fem_on.runtime import launch, progress
+from fem_on.errors import FemOnError, Interrupted
+from fem_on.runtime import launch, memory, progress
 
 
 def say(text: str) -> None:
@@ -59,7 +59,7 @@ def report(error: BaseException, debug: bool) -> None:
     if debug:
         traceback.print_exception(error)
     else:
-        _remark(f"fem-on: {_explain(error)}")
+        _remark(f"fem-on: {_explain(memory.true_cause(error))}")
 
 
 def _explain(error: BaseException) -> str:
@@ -69,8 +69,6 @@ def _explain(error: BaseException) -> str:
         return "stopped."
     if isinstance(error, FemOnError):
         return f"error: {error}"
-    if is_out_of_memory(error):
-        return f"error: {OutOfMemory()}"
     if isinstance(error, OSError) and error.strerror:
         return f"error: {error.strerror}" + (f": {error.filename}" if error.filename else "")
     return f"unexpected {type(error).__name__}: {error}\nAdd --debug to see where it arose."

@@ -10,18 +10,24 @@ from fem_on.model.problem import Problem
 from fem_on.runtime.memory import free_memory
 
 # Peak memory, rounded up from runs on 100,000 vertices. Paths need about as much as the usual slices.
-_BYTES_A_VERTEX = 3500
+_BYTES_A_VERTEX = 4000
 _BYTES_A_VERTEX_AND_SLICE = 3000
 _BYTES_A_VERTEX_AND_FRAME = 64
 _USUAL_SLICES = 4
+# Along paths every rank holds the whole mesh. A further one took 1,400 on a disc and 1,600 with 100 islands.
+_BYTES_A_VERTEX_AND_RANK = 2000
 # In diffusion times. Past this the cost of moving is lost in the round-off of the free energy.
 _LONGEST_HORIZON = 1e7
 # A factor of exp(this) is more than any population has room for.
 _MOST_GROWTH_IN_A_WINDOW = 100.0
 
 
-def require_memory(problem: Problem, vertices: float, machines: int, copies: int = 0) -> None:
-    """Refuses a mesh past the limit, or a run that cannot fit with `copies` of its frames in memory."""
+def require_memory(problem: Problem, vertices: float, machines: int, copies: int = 0, ranks: int = 0) -> None:
+    """Refuses a mesh past the limit, or a run that cannot fit with `copies` of its frames in memory.
+
+    Args:
+        ranks: How many share the run on this machine, if that is known.
+    """
     mend = "Raise domain.mesh_size or solver.accuracy"
     if vertices > limits.VERTICES:
         raise InputError(
@@ -33,12 +39,15 @@ def require_memory(problem: Problem, vertices: float, machines: int, copies: int
     each += copies * _BYTES_A_VERTEX_AND_FRAME * (schedule.frames + len(schedule.times))
     if numerics.linear == "direct" or problem.domain.dim == 1:
         each += 44 * math.log2(vertices + 1) * levels * (levels if problem.domain.dim == 2 else 2)
-    needed, free = vertices * each / machines, free_memory()
+    only_slices = numerics.slices or problem.motility or problem.current or problem.physics.rho_max
+    if levels and (numerics.window == "paths" or (numerics.window == "auto" and not only_slices)):
+        each += _BYTES_A_VERTEX_AND_RANK * (max(ranks, 1) * machines - 1)
+    needed, free = vertices * each / machines, free_memory(ranks)
     if needed > free:
         raise InputError(
             f"A run on {vertices:,.0f} vertices needs about {needed / 1e9:.2g} GB of memory here, and "
             f"{free / 1e9:.2g} GB are free within any limit of the job or of ulimit. "
-            f"{mend}, use fewer slices or frames, or run on more machines."
+            f"{mend}, use fewer slices, frames or ranks, or give the run more memory."
         )
 
 

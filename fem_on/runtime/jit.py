@@ -11,11 +11,12 @@ import os
 import shlex
 import shutil
 import signal
+import struct
 import sys
 import sysconfig
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from importlib.machinery import EXTENSION_SUFFIXES, ExtensionFileLoader, ModuleSpec
 from pathlib import Path
 from types import ModuleType
@@ -33,6 +34,7 @@ from fem_on.runtime.stack import MPI, dolfinx
 _LIBRARY_FLAGS = ["-O3", "-fno-math-errno"]
 _LIBRARY_SUFFIX = EXTENSION_SUFFIXES[0]
 _libraries: dict[str, ModuleType] = {}
+_whole: set[Path] = set()
 
 
 def compile_form(form: Any) -> Any:
@@ -124,10 +126,21 @@ def _in_cache[T](load: Callable[[], T]) -> T:
 def _remove_incomplete(cache: Path) -> None:
     """Remove the entries that lack a file, after a killed compile or a purge of old files."""
     files = set(os.listdir(cache))
-    built = {file.partition(".")[0] for file in files if file.endswith(".so")}
+    built = {file.partition(".")[0] for file in files if file.endswith(".so") and _is_whole(cache / file)}
     for entry in built | {file.partition(".")[0] for file in files if file.endswith((".c", ".c.cached"))}:
         if entry not in built or not {f"{entry}.c", f"{entry}.c.cached"} <= files:
             _remove(cache, entry)
+
+
+def _is_whole(library: Path) -> bool:
+    """Loading a library that was cut short kills the process. Its table of sections comes last."""
+    if library not in _whole:
+        with suppress(OSError), library.open("rb") as file:
+            kind, table, size, count = struct.unpack("=5s35xQ10xHH", file.read(62).ljust(62))
+            if kind == b"\x7fELF\x02" and library.stat().st_size < table + size * count:
+                return False
+        _whole.add(library)
+    return True
 
 
 def _remove(cache: Path, entry: str) -> None:

@@ -79,7 +79,7 @@ def before_mpi() -> None:
         return
     # Only the wheel is tied to MPICH; a conda or source build may well use Open MPI.
     if "OMPI_COMM_WORLD_SIZE" in os.environ and "PMI_SIZE" not in os.environ and find_spec("dolfinx_solver"):
-        _refuse("This was started by Open MPI's mpiexec, but DOLFINx here is built on MPICH.")
+        refuse(f"This was started by Open MPI's mpiexec, but DOLFINx here is built on MPICH. {_restart()}")
     os.environ.setdefault("UCX_DEBUG_SIGNO", "0")  # MPI's transport would take SIGHUP for its debugging
     if local_ranks() > 1 and local_ranks() > _cores():
         # A waiting rank otherwise spins, and starves the one it waits for.
@@ -91,9 +91,9 @@ def after_mpi(size: int) -> None:
     copies = launched()[1]
     if size == 1 and copies > 1:
         variable = next(name for name, _ in _LAUNCHERS if name in os.environ)
-        _refuse(
+        refuse(
             f"The launcher started {copies} separate copies, as it does not belong to this MPI library "
-            f"(if that is meant, unset {variable})."
+            f"(if that is meant, unset {variable}). {_restart()}"
         )
 
 
@@ -115,10 +115,15 @@ def _cores() -> int:
         return cores
 
 
-def _refuse(cause: str) -> None:
+def refuse(message: str) -> None:
+    """Stop, with one voice, before MPI can be used."""
     if not speaks():
         # Quietly and with success, or the launcher would kill the first rank before it has spoken.
         raise SystemExit(0)
+    raise InputError(message)
+
+
+def _restart() -> str:
     ours = Path(sys.prefix, "bin", "mpiexec")
     launcher = f"{ours} -n {launched()[1]}" if ours.exists() else "the mpiexec that mpi4py was built with"
-    raise InputError(f"{cause} Start it with {launcher}")
+    return f"Start it with {launcher}"

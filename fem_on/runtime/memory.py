@@ -7,6 +7,7 @@ from pathlib import Path
 
 import psutil
 
+from fem_on.errors import OutOfMemory, is_out_of_memory
 from fem_on.runtime import launch
 
 _MEMBERSHIP = Path("/proc/self/cgroup")
@@ -14,18 +15,51 @@ _CONTROL_GROUPS = Path("/sys/fs/cgroup")
 # For versions 2 and 1 of control groups: the folder, the limit's file, and the statistic of memory in use.
 # Cached files do not count as in use, since the kernel gives them up when it must.
 _VERSIONS = {"": ("", "memory.max", "anon"), "memory": ("memory", "memory.limit_in_bytes", "total_rss")}
+# What `ulimit` counts beyond the memory in use, measured after a small 2D run: the libraries, and buffers of
+# their BLAS. Much of it is claimed late, and BLAS crashes where it is refused.
+_RESERVED = {resource.RLIMIT_AS: 920 << 20, resource.RLIMIT_DATA: 260 << 20}
+# What the loader and Python's threads say when they are refused address space.
+_REFUSALS = ("failed to map segment", "cannot map zero-fill pages", "can't start new thread")
 
 
-def free_memory() -> int:
-    """In bytes, for all ranks on this machine: what is free, within the limits of the job and of `ulimit`."""
-    return max(min([psutil.virtual_memory().available, *_left_by_ulimit(), *_left_by_groups()]), 0)
+def free_memory(ranks: int = 0) -> int:
+    """In bytes, within the job's limits and `ulimit`, for `ranks` on this machine; by default, all."""
+    own = (left * (ranks or launch.local_ranks()) for left in _left_by_ulimit())  # each has such a limit
+    return max(min([psutil.virtual_memory().available, *own, *_left_by_groups()]), 0)
+
+
+def require_room_to_load() -> None:
+    """Refuses a `ulimit` under which DOLFINx would crash as it loads."""
+    for kind, limit in _ulimits():
+        if limit < _RESERVED[kind]:
+            flag = "-v" if kind == resource.RLIMIT_AS else "-d"
+            launch.refuse(
+                f"ulimit {flag} allows {limit / 1e9:.2g} GB of memory, "
+                "too little to load the solver's libraries. Raise it to 2 GB or more."
+            )
+
+
+def true_cause(error: BaseException) -> BaseException:
+    """`OutOfMemory` in place of an error that comes to that, even one that blames a file or a library."""
+    if isinstance(error, OutOfMemory):
+        return error
+    behind: BaseException | None = error
+    while behind is not None and not any(text in str(behind) for text in _REFUSALS):
+        behind = behind.__context__
+    return OutOfMemory() if is_out_of_memory(error) or (behind is not None and any(_ulimits())) else error
+
+
+def _ulimits() -> Iterator[tuple[int, int]]:
+    for kind in _RESERVED:
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            yield kind, limit
 
 
 def _left_by_ulimit() -> Iterator[int]:
     used = psutil.Process().memory_info()
-    for kind, taken in [(resource.RLIMIT_AS, used.vms), (resource.RLIMIT_DATA, getattr(used, "data", 0))]:
-        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
-            yield (limit - taken) * launch.local_ranks()  # each process has such a limit of its own
+    for kind, limit in _ulimits():
+        counted = used.vms if kind == resource.RLIMIT_AS else getattr(used, "data", 0)
+        yield limit - max(counted, _RESERVED[kind] + used.rss)
 
 
 def _left_by_groups() -> Iterator[int]:

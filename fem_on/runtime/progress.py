@@ -62,7 +62,7 @@ def _text(stages: list[str], began: float) -> str:
 def _log(stages: list[str], done: threading.Event) -> None:
     began = time.monotonic()
     while not done.wait(max(_FIRST_IN_LOG, time.monotonic() - began)):
-        logging.getLogger("fem_on").info("%s", _text(stages, began))
+        logging.getLogger("fem_on").info("%s", _text(stages, began), extra={"progress": True})
 
 
 def _status_line(stages: list[str], done: threading.Event) -> None:

@@ -3,10 +3,11 @@
 from importlib.util import find_spec
 
 from fem_on.errors import FemOnError
-from fem_on.runtime import failure, launch
+from fem_on.runtime import failure, launch, memory
 from fem_on.runtime.signals import handlers_kept
 
 launch.before_mpi()
+memory.require_room_to_load()
 
 if find_spec("dolfinx") is None:
     raise FemOnError(

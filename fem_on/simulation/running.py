@@ -15,7 +15,7 @@ from fem_on.output import MemoryStore, Result, Store
 from fem_on.resolution.feasibility import require_memory
 from fem_on.resolution.meshing import choose_mesh
 from fem_on.runtime.parallel import machines, on_root
-from fem_on.runtime.progress import shown
+from fem_on.runtime.progress import shown, stage
 from fem_on.runtime.signals import StopRequest
 from fem_on.runtime.stack import MPI
 from fem_on.simulation.loop import Loop
@@ -82,7 +82,8 @@ def run(
 
         def checked(start: Start) -> Start:
             assert start.mesh is not None
-            require_memory(problem, len(start.mesh.points), share, copies=0 if out is not None else comm.size)
+            copies = 0 if out is not None else comm.size
+            require_memory(problem, len(start.mesh.points), share, copies, comm.size // share)
             if problem.regions:  # an empty region is refused before the folder is touched
                 problem.regions.weights(start.mesh)
             return start
@@ -91,8 +92,10 @@ def run(
         shared = comm.bcast(None if start is None else start.for_others())
         start = start or shared
         meshed = time.perf_counter()
-        model = stack.enter_context(Discretisation(problem, start.mesh, all_terms, comm))
-        loop = Loop(model, all_terms, start, Report(case, model, start, began, meshed, progress), identity)
+        with stage("setting up"):
+            model = stack.enter_context(Discretisation(problem, start.mesh, all_terms, comm))
+            report = Report(case, model, start, began, meshed, progress)
+            loop = Loop(model, all_terms, start, report, identity)
 
         def open_store() -> dict[str, Floats]:
             nonlocal store

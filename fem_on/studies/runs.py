@@ -22,6 +22,7 @@ from fem_on.model.terms import terms_of
 from fem_on.output import MemoryStore, Result
 from fem_on.resolution.feasibility import require_memory
 from fem_on.resolution.meshing import choose_mesh
+from fem_on.runtime.memory import true_cause
 from fem_on.runtime.signals import StopRequest
 from fem_on.runtime.stack import MPI
 from fem_on.simulation.loop import Loop
@@ -119,7 +120,8 @@ class Runner:
             mesh, warnings = (run.mesh, []) if run.mesh else choose_mesh(problem, terms_of(problem.physics))
             if run.finer == "time":
                 problem = replace(problem, numerics=_finer_in_time(problem, run))
-            require_memory(problem, len(mesh.points) * (2**mesh.dim if run.finer == "space" else 1), 1)
+            vertices = len(mesh.points) * (2**mesh.dim if run.finer == "space" else 1)
+            require_memory(problem, vertices, 1, ranks=1)
             if run.finer == "space":
                 mesh = halved(mesh)
             store = MemoryStore(problem.scales.place(mesh.points), mesh.cells)
@@ -127,7 +129,8 @@ class Runner:
         except Interrupted:
             raise
         except Exception as error:  # whatever ends one run, the others go on
-            failure = str(error) if isinstance(error, FemOnError) else f"{type(error).__name__}: {error}"
+            cause = true_cause(error)
+            failure = str(cause) if isinstance(cause, FemOnError) else f"{type(cause).__name__}: {cause}"
         if store is None:
             return Outcome(failure=failure)
         result, schedule = store.result(), problem.schedule

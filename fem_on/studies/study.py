@@ -2,7 +2,6 @@
 
 import logging
 import os
-import sys
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
@@ -15,7 +14,9 @@ from fem_on.case.calls import functions_in
 from fem_on.errors import InputError, Interrupted
 from fem_on.model.problem import Problem
 from fem_on.output import Result, load_result
+from fem_on.runtime.launch import on_terminal
 from fem_on.runtime.parallel import on_root, together
+from fem_on.runtime.progress import shown
 from fem_on.runtime.signals import StopRequest
 from fem_on.runtime.stack import MPI
 from fem_on.studies.runs import Outcome, Run, Runner, identity_of
@@ -32,7 +33,7 @@ class Study:
 
     def __init__(self, comm: Any = None, progress: bool | None = None) -> None:
         self.comm = MPI.COMM_WORLD if comm is None else comm
-        self.shows = self.comm.rank == 0 and (sys.stderr.isatty() if progress is None else progress)
+        self.shows = self.comm.rank == 0 and (on_terminal() if progress is None else progress)
         self.outcomes: dict[str, Outcome] = {}
         self.name, self.warnings = "", list[str]()
         self._store: StudyStore | None = None
@@ -42,6 +43,7 @@ class Study:
         self._runner = Runner(self._stop)
 
     def __enter__(self) -> Self:
+        self._stack.enter_context(shown(self.shows))
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -219,11 +221,11 @@ def _cost(run: Run, problem: Problem) -> float:
 def _silence() -> Iterator[None]:
     """Each run would speak for itself, on whichever rank has it. The study says each warning once."""
 
-    def drop(record: logging.LogRecord) -> bool:
-        return False
+    def is_progress(record: logging.LogRecord) -> bool:
+        return hasattr(record, "progress")
 
-    _LOG.addFilter(drop)
+    _LOG.addFilter(is_progress)
     try:
         yield
     finally:
-        _LOG.removeFilter(drop)
+        _LOG.removeFilter(is_progress)

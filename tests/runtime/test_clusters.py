@@ -12,6 +12,9 @@ import pytest
 from processes import command, finish, run, run_python, script, started, wait_until
 
 import fem_on
+from fem_on.case import resolve
+from fem_on.errors import InputError, OutOfMemory
+from fem_on.resolution import feasibility, meshing
 from fem_on.runtime import locks, memory, progress
 
 CASE = """
@@ -164,6 +167,31 @@ def test_ulimit_counts_before_the_run():
     assert done.returncode == 2 and "memory" in done.stderr and not os.path.exists("out")
 
 
+def test_a_ulimit_too_low_for_the_libraries_is_named():
+    def limit():
+        resource.setrlimit(resource.RLIMIT_AS, (700 << 20, 700 << 20))
+
+    done = run(command(*RUN), check=False, preexec_fn=limit)
+    assert done.returncode == 2 and "ulimit -v" in done.stderr and len(done.stderr.splitlines()) == 1
+
+
+def test_a_library_that_a_ulimit_keeps_from_loading_is_not_blamed(monkeypatch):
+    error = InputError("gmsh cannot start. Install that system library.")
+    error.__context__ = OSError("libgmsh.so: failed to map segment from shared object")
+    for limit, expected in [(resource.RLIM_INFINITY, InputError), (1 << 30, OutOfMemory)]:
+        monkeypatch.setattr(resource, "getrlimit", lambda kind, limit=limit: (limit, limit))
+        assert isinstance(memory.true_cause(error), expected)
+
+
+def test_every_rank_counts_along_paths(monkeypatch):
+    monkeypatch.setattr(feasibility, "free_memory", lambda ranks: 3e9)
+    case = fem_on.load_case("case.toml").replace({"model.tau": 0.01})
+    feasibility.require_memory(resolve(case), 1e5, 1, ranks=2)
+    feasibility.require_memory(resolve(case.replace({"solver.window": "newton"})), 1e5, 1, ranks=16)
+    with pytest.raises(InputError, match="fewer slices, frames or ranks"):
+        feasibility.require_memory(resolve(case), 1e5, 1, ranks=16)
+
+
 def test_petsc_out_of_memory_is_one_line():
     source = """
         import resource, sys
@@ -194,6 +222,20 @@ def test_slow_stages_are_logged_and_quick_ones_are_not(monkeypatch, caplog):
     )
     with progress.stage("choosing"), progress.stage("meshing"):
         assert said.wait(30)
+
+
+def test_a_study_logs_its_meshing_and_trial_runs(monkeypatch, caplog):
+    caplog.set_level(logging.INFO, "fem_on")
+    monkeypatch.setattr(progress, "_FIRST_IN_LOG", 0.01)
+    said = threading.Event()
+    monkeypatch.setattr(
+        caplog.handler, "emit", lambda record: "mesh: trial runs" in record.getMessage() and said.set()
+    )
+    monkeypatch.setattr(
+        meshing, "_by_trials", lambda problem, *_: said.wait(30) and problem.domain.uniform(0.2)
+    )
+    fem_on.sweep(fem_on.load_case("case.toml").replace({"domain.mesh_size": None}), {"model.tau": [0]})
+    assert said.is_set()
 
 
 def test_a_terminal_gets_a_status_line(monkeypatch, capsys):

@@ -111,7 +111,7 @@ def test_a_c_file_is_compiled_once_and_again_when_it_changes(tmp_path):
     source.write_text("double length(double a, double b) { return a + b; }")
     assert run_python(HYPOTENUSE, source, env=env).stdout == "7.0\n"
     for library in tmp_path.rglob("*.so"):
-        library.write_bytes(b"")
+        library.write_bytes(library.read_bytes()[:5000])
     assert run_python(HYPOTENUSE, source, env=env).stdout == "7.0\n"
 
 
