@@ -58,9 +58,11 @@ def kill(process):
         return
     family = [psutil.Process(process.pid)]
     family += family[0].children(recursive=True)
-    for member in reversed(family):
-        with suppress(psutil.NoSuchProcess):
-            member.kill()
+    # All are stopped first, so that none sees another die and tidies up.
+    for act in (psutil.Process.suspend, psutil.Process.kill):
+        for member in family:
+            with suppress(psutil.NoSuchProcess):
+                act(member)
     process.wait()
     while any(_alive(member) for member in family):
         time.sleep(0.01)

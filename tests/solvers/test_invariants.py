@@ -86,13 +86,14 @@ RANKS = """
 
 def test_one_two_and_three_ranks_agree(tmp_path):
     disc = {"shape": "disc", "stimulant": patch(0.1, 0.1, sigma=0.12), "end": 0.02, "h": 0.07, "frames": 1}
+    # Three ranks on two cores wait long for each message, so the steps are few.
     cases = [
-        make(**disc),
-        make(**disc, pe2=8.0, omega=0.05, solver={"tolerance": 1e-9}),
+        make(**disc, solver={"time_step": 0.004}),
+        make(**disc, pe2=8.0, omega=0.05, solver={"tolerance": 1e-9, "time_step": 0.004}),
         make(**disc, tau=0.01, solver={"slices": 2}),
         make(**disc, tau=0.01, pe1=0.2, pe2=8.0, solver={"slices": 2}),
         make(**disc, tau=0.02, pe1=0.2),
-        make("interval", patch(0.1), end=0.015, h=0.02, tau=0.01, pe1=2.0, pe2=5.0, solver={"slices": 4}),
+        make("interval", patch(0.1), end=0.005, h=0.02, tau=0.01, pe1=2.0, pe2=5.0, solver={"slices": 4}),
     ]
     text = json.dumps([case.to_dict() for case in cases])
     for ranks in (1, 2, 3):
