@@ -27,8 +27,9 @@ _SHARE_FOR_ON = 0.55
 _SHARE_OF_MAP = 0.55
 # The edges of the two trial meshes differ by this factor: enough to show the error, with 40% of the work.
 _RATIO = 1.6
-# Meshes that come out closer than this differ by little more than the chance of where their vertices lie.
-_LEAST_RATIO = 1.3
+# Meshes that come out closer than the first are too alike to extrapolate from, and closer than the second
+# they differ in no patch. Both are judgements from a dozen coasts.
+_LEAST_RATIO, _ALIKE = 1.3, 1.1
 # A coast that makes edges this much shorter than the grading asks needs no trial. Among islands, edges of
 # 0.7 times that left up to 2.4% in the uptake, which falls as their 4/3 power.
 _AMPLY_FINE = 1 / 3
@@ -146,10 +147,11 @@ def _rival(
     # A supplied mesh cannot be coarsened, so it is compared with a finer one.
     ratio = 1 / _RATIO if domain.is_supplied else _RATIO
     other = domain.graded(background, ratio * slack * sizes)
+    apart = np.exp(abs(np.log(mean(spacing(other) / own))))
     if starts_on_paths(problem) and is_coastal(trial):
         # Paths take corners exactly, and a finer coast would cost several times the run.
-        return other, ratio, sizes
-    if 1 / _LEAST_RATIO < mean(spacing(other) / own) < _LEAST_RATIO:
+        return (other, ratio, sizes) if apart > _ALIKE else None
+    if apart < _LEAST_RATIO:
         # The coast or the supplied mesh has set the spacing of both, so that spacing is what must be tried.
         sizes = np.clip(own / slack, _AMPLY_FINE * sizes, sizes)
         if grading.count(slack * sizes / _RATIO) > LARGEST_PILOT:
