@@ -8,10 +8,12 @@ from table import Row
 
 def islands(run: Runner) -> Iterator[Row]:
     """2,000 islands against 200, meshing included."""
-    few, many = (run("islands.simulate", count=count) for count in run.size((200, 2000), (1, 2)))
-    detail = "; ".join(
-        f"{job['seconds']:.3g} s and {job['peak_bytes'] / 1e9:.2g} GB "
-        f"on {job['resolution']['vertices']:,} vertices"
-        for job in (many, few)
-    )
-    yield Row("10 times the islands: time", many["seconds"] / few["seconds"], "x", detail, at_most=15)
+    for model, tau in {"KS": 0.0, "ON": 0.01}.items():
+        few, many = (run("islands.simulate", count=count, tau=tau) for count in run.size((200, 2000), (1, 2)))
+        detail = "; ".join(
+            f"{job['seconds']:.3g} s and {job['peak_bytes'] / 1e9:.2g} GB "
+            f"on {job['resolution']['vertices']:,} vertices"
+            for job in (many, few)
+        )
+        ratio = many["seconds"] / few["seconds"]
+        yield Row(f"{model}, 10 times the islands: time", ratio, "x", detail, at_most=15)

@@ -33,6 +33,8 @@ _LEAST_RATIO, _ALIKE = 1.3, 1.1
 # A coast that makes edges this much shorter than the grading asks needs no trial. Among islands, edges of
 # 0.7 times that left up to 2.4% in the uptake, which falls as their 4/3 power.
 _AMPLY_FINE = 1 / 3
+# Among 2,000 islands, two windows took this many times as long as KS on the same mesh, or more.
+_COST_OF_ON = 2.5
 # Graded meshes converge a little below second order.
 _ORDER = 1.8
 # The order at a right-angled headland. It is assumed once this share of the vertices are corners of over
@@ -154,7 +156,8 @@ def _rival(
     if apart < _LEAST_RATIO:
         # The coast or the supplied mesh has set the spacing of both, so that spacing is what must be tried.
         sizes = np.clip(own / slack, _AMPLY_FINE * sizes, sizes)
-        if grading.count(slack * sizes / _RATIO) > LARGEST_PILOT:
+        cost = grading.count(slack * sizes / _RATIO) * (_COST_OF_ON if problem.physics.tau else 1)
+        if cost > LARGEST_PILOT:
             grading.too_large(trial)
             return None
         other = domain.graded(background, slack * sizes / _RATIO)

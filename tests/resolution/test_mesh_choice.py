@@ -80,3 +80,14 @@ def test_a_mesh_too_large_for_a_pilot_or_a_trial_is_said_to_be_untested(largest,
         monkeypatch.setattr(module, "LARGEST_PILOT", largest)
     warnings = among(archipelago(tmp_path)).summary["warnings"]
     assert ["untested" in warning for warning in warnings] == [True]
+
+
+@pytest.mark.parametrize(("across", "pe1", "on_paths"), [(8, 2.0, False), (8, 30.0, True), (4, 2.0, True)])
+def test_planners_who_drift_among_many_islands_start_on_slices(across, pe1, on_paths, tmp_path):
+    options = {"end": 0.01, "tau": 0.01, "h": 0.04, "frames": 1, "pe1": pe1}
+    chosen, other = (
+        solve(archipelago(tmp_path, across), "x + 1", solver=solver, **options)
+        for solver in ({}, {"window": "paths"})
+    )
+    assert chosen.summary["resolution"]["window_solvers"] == {"paths": on_paths, "slices": not on_paths}
+    assert distance(chosen, other.density[-1]) < 0.01

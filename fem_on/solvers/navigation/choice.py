@@ -15,8 +15,10 @@ from fem_on.fem.energy import FreeEnergy
 from fem_on.fem.habitat import SampledHabitat
 from fem_on.fem.transport import Transport
 from fem_on.geometry import Mesh
+from fem_on.geometry.topology import lengths
 from fem_on.linalg.context import SolverContext
 from fem_on.model.problem import Problem
+from fem_on.runtime.parallel import on_root
 from fem_on.solvers.navigation.algorithm1 import RelaxedWindows
 from fem_on.solvers.navigation.paths import Layout, PathWindows, Transit
 from fem_on.solvers.navigation.slices.refinement import SlicedWindows, Slicing, TooManySlices
@@ -31,6 +33,9 @@ _SLICE_TOLERANCE = 1e-6
 _LONG = 3e-4
 # Past this many slices, paths are the quicker by far, and their frames the smoother.
 _AFFORDABLE_SLICES = {1: 64, 2: 4}
+# Among 60 to 600 islands, with searchers who went 4% of the way across in a window, runs on slices took 25%
+# to 80% of the time of those along paths. Twice that way is a judgement.
+_MANY_ISLANDS, _SHORT_WAY = 50, 0.08
 # Errors in early windows fade as the population spreads; this many windows at most are credited with that.
 _FADING_WINDOWS = 16
 # Of the free energy and the mass. A rise by less than this is the solver's own noise.
@@ -51,12 +56,25 @@ class Solved:
 
 
 def starts_on_paths(problem: Problem) -> bool:
-    """Whether the first window is tried along paths, if they can serve. It does not depend on the mesh."""
+    """Whether the first window is tried along paths, if they can serve. The run's mesh plays no part."""
     numerics, physics = problem.numerics, problem.physics
     if numerics.window != "auto" or not physics.tau:
         return numerics.window == "paths" and physics.tau > 0
     plain = not (problem.motility or problem.current or physics.rho_max or numerics.slices)
-    return plain and problem.domain.dim == 2 and physics.tau >= _LONG * problem.domain.area
+    long = problem.domain.dim == 2 and physics.tau >= _LONG * problem.domain.area
+    return plain and long and not _drifts_among_islands(problem)
+
+
+def _drifts_among_islands(problem: Problem) -> bool:
+    """Whether searchers move little, among so many islands that finding paths would be most of the work."""
+    domain, physics = problem.domain, problem.physics
+    if domain.holes < _MANY_ISLANDS:
+        return False
+    mesh = domain.coarse()
+    density = problem.initial(mesh.points)
+    potential = physics.pe1 * problem.stimulant(mesh.points) - np.log(density + 1e-9 * density.max() + 1e-300)
+    slopes = np.abs(np.diff(potential[mesh.edges])[:, 0]) / lengths(mesh.points, *mesh.edges.T)
+    return physics.tau * slopes.max() < _SHORT_WAY * math.sqrt(domain.area)
 
 
 class WindowSolvers:
@@ -87,7 +105,7 @@ class WindowSolvers:
         self._either = (
             numerics.window == "auto" and geodesic and energy.ceiling is None and not numerics.slices
         )
-        self._paths_first = geodesic and comm.bcast(comm.rank == 0 and starts_on_paths(problem))
+        self._paths_first = geodesic and comm.bcast(on_root(comm, lambda: starts_on_paths(problem)))
         self._relaxed = None
         if numerics.window == "algorithm1":
             self._relaxed = RelaxedWindows(transport, energy, context, numerics, initial)
