@@ -97,7 +97,7 @@ def _by_trials(problem: Problem, terms: list[Term], grading: Grading, machines: 
         trial = domain.graded(background, slack * sizes)
         if (rival := _rival(problem, grading, trial, sizes, slack)) is None:
             return trial if slack == 1 else domain.graded(background, sizes)
-        other, ratio, sizes = rival
+        other, ratio, sizes, slack = rival
         differences = mesh_differences(problem, terms, trial, other)
         if np.isnan(differences).any():
             grading.fall_short("The trial runs failed, so the automatic mesh is untested.")
@@ -128,8 +128,8 @@ def _by_trials(problem: Problem, terms: list[Term], grading: Grading, machines: 
 
 def _rival(
     problem: Problem, grading: Grading, trial: Mesh, sizes: Floats, slack: float
-) -> tuple[Mesh, float, Floats] | None:
-    """A mesh to compare with `trial`, its edges over the trial's, and the sizes that the trial stands for.
+) -> tuple[Mesh, float, Floats, float] | None:
+    """A mesh to compare with `trial`, its edges over the trial's, and the sizes and slack it stands for.
 
     None if no comparison is needed, or none can be afforded.
     """
@@ -152,16 +152,16 @@ def _rival(
     apart = np.exp(abs(np.log(mean(spacing(other) / own))))
     if starts_on_paths(problem) and is_coastal(trial):
         # Paths take corners exactly, and a finer coast would cost several times the run.
-        return (other, ratio, sizes) if apart > _ALIKE else None
+        return (other, ratio, sizes, slack) if apart > _ALIKE else None
     if apart < _LEAST_RATIO:
         # The coast or the supplied mesh has set the spacing of both, so that spacing is what must be tried.
-        sizes = np.clip(own / slack, _AMPLY_FINE * sizes, sizes)
-        cost = grading.count(slack * sizes / _RATIO) * (_COST_OF_ON if problem.physics.tau else 1)
-        if cost > LARGEST_PILOT:
+        tried = np.clip(own, _AMPLY_FINE * sizes, slack * sizes)
+        if grading.count(tried / _RATIO) * (_COST_OF_ON if problem.physics.tau else 1) > LARGEST_PILOT:
             grading.too_large(trial)
             return None
-        other = domain.graded(background, slack * sizes / _RATIO)
-    return other, mean(spacing(other) / own), sizes
+        other, slack = domain.graded(background, tried / _RATIO), max(1.0, mean(tried / sizes))
+        sizes = np.minimum(tried / slack, sizes)
+    return other, mean(spacing(other) / own), sizes, slack
 
 
 def _is_jagged(problem: Problem, mesh: Mesh) -> bool:

@@ -91,3 +91,13 @@ def test_planners_who_drift_among_many_islands_start_on_slices(across, pe1, on_p
     )
     assert chosen.summary["resolution"]["window_solvers"] == {"paths": on_paths, "slices": not on_paths}
     assert distance(chosen, other.density[-1]) < 0.01
+
+
+def test_a_fine_supplied_mesh_is_tried_at_a_tight_accuracy_and_kept(tmp_path):
+    options = {"end": 0.01, "frames": 1, "initial": "2 + sin(pi * x)"}
+    given = solve("square", h=0.009, **options)
+    write_mesh(tmp_path / "given.msh", given.points, given.cells, {})
+    result = solve({"file": tmp_path / "given.msh"}, "x", pe1=0.0, solver={"accuracy": 0.0025}, **options)
+    assert result.summary["warnings"] == []
+    assert result.uptake == pytest.approx(2 / np.pi**4 * -np.expm1(-0.01 * np.pi**2), rel=0.0025)
+    assert len(result.points) == len(given.points)
